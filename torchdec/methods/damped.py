@@ -59,7 +59,8 @@ class Damped(Method):
         s, (x, q, staleness), neighbours = b.state, message, neighbours.capped(4 / 3)
         # The η of the highest lr so far: dividing by one that a scheduler has cut would blow y up.
         steps = clock.T * step_size(s.peak_lr, b.r, clock) or math.inf
-        s.y.sub_(neighbours.lasting(2).gossip(x, divide_by=staleness), alpha=0.5 / steps)
+        if (lasting := neighbours.lasting(2)).any():
+            s.y.sub_(lasting.gossip(x, divide_by=staleness), alpha=0.5 / steps)
         w_q = neighbours.gossip(q)
         s.y.sub_(w_q, alpha=0.25 / steps)
         s.m.sub_(w_q).mul_(0.85)

@@ -32,6 +32,11 @@ class Links(NamedTuple):
         adjacency = sparse.csr_array((np.tile(self.weight, 2), (receiver, sender)), shape=(n, n))
         return (sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
 
+    def find(self, first: np.ndarray, second: np.ndarray, n: int) -> np.ndarray:
+        """The places of those given two-way links that are among these."""
+        known, wanted = self.first * n + self.second, first * n + second  # sorted, as all such links are
+        return (known.take(known.searchsorted(wanted), mode="clip") == wanted).nonzero()[0] if len(known) else known
+
     def require_two_way(self, k: int, user: str) -> None:
         if self.directed:
             arcs = set(zip(self.first.tolist(), self.second.tolist(), strict=True))

@@ -1,9 +1,6 @@
 """Rounds on a linear problem through the compiled kernel, in place of autograd."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +12,11 @@ from torchdec.methods import ZoSadom
 from torchdec.methods.base import Rule
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.sampling import Sampler
-from torchdec.training import kernel
+from torchdec.training import kernel, threads
 
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
+_LOCAL_STEPS = kernel.local_steps, kernel.local_steps_in_threads
+_EVALUATE = kernel.evaluate, kernel.evaluate_in_threads
 
 
 class FusedRounds:
@@ -71,7 +70,7 @@ class FusedRounds:
         pace = self.absent if first.pace is None else first.pace.numpy()
         settings = np.array([first[:3], rules[-1][:3]])
         arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, self._joined(anchors), settings)
-        if not self._in_threads(kernel.local_steps, steps, *arguments, first.proximal):
+        if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal):
             engine.refuse(torch.from_numpy(np.isfinite(x.sum(axis=1))))
         if len(rules) > 1:
             for tensors, joined in ((xs, x), (totals, drift)):
@@ -86,7 +85,7 @@ class FusedRounds:
         def at(xs: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
             x = self._joined(xs)
             losses, gradients = np.empty(len(x)), np.empty_like(x)
-            self._in_threads(kernel.evaluate, 1, rows, weights, x, losses, gradients)
+            threads.run(*_EVALUATE, self._threads(1), self.shards, rows, weights, x, losses, gradients)
             return torch.from_numpy(losses), self._parts(gradients)
 
         if not isinstance(engine.method, ZoSadom):
@@ -106,16 +105,6 @@ class FusedRounds:
     def _parts(self, joined: np.ndarray) -> Sequence[Tensor]:
         return torch.from_numpy(joined).split([b.x.shape[1] for b in self.engine.blocks], dim=1)
 
-    def _in_threads(self, function: Callable[..., bool], steps: int, *arguments: Any) -> bool:
+    def _threads(self, steps: int) -> int:
         """Workers are independent, so the number of threads does not change the result."""
-        threads = max(1, min(torch.get_num_threads(), len(self.sampler.own), int(self.work * steps / _WORTH_A_THREAD)))
-        # Threads take turns along the workers, because neighbouring shards tend to cost alike.
-        pool, shards = _pool(os.getpid()), self.shards
-        helpers = [pool.submit(function, first, threads, shards, *arguments) for first in range(1, threads)]
-        return min([function(0, threads, shards, *arguments), *(helper.result() for helper in helpers)])
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One per process: a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchdec")
+        return max(1, min(torch.get_num_threads(), len(self.sampler.own), int(self.work * steps / _WORTH_A_THREAD)))

@@ -1,18 +1,23 @@
 """Compiled local steps for linear models: a worker takes all T steps of a round while its shard is in cache.
 
-A worker's parameters arrive as torch lays them out, weight [outputs, features] and then bias. Inside they are held
-transposed, [features + 1, outputs], so that a sparse entry touches one short run of memory.
+A worker's parameters arrive as torch lays them out, weight [outputs, features] and then bias. For sparse rows the
+weight is held transposed meanwhile, so that an entry touches one short run of memory.
+
+Indices are unsigned where it counts: a signed one is checked for being negative, and then its loop does not vectorise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
+from numba import prange
+
+from torchdec.compiling import compiled
 
 HINGE, MULTICLASS_HINGE, PINBALL = range(3)
+_IN, _OUT = np.True_, np.False_  # Plain constants would each get a compilation of their own.
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_compile = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+_compile = compiled(fastmath={"reassoc", "contract", "nsz"})
 
 
 class Shards(NamedTuple):
@@ -54,12 +59,12 @@ def local_steps(
     u, g, y, total, home = [np.zeros(size, x.dtype) for _ in range(5)]
     scores, finite = np.zeros(shards.outputs, x.dtype), True
     for i in range(first, len(x), stride):
-        _load(shards, x[i], u)
+        _copy(shards, x[i], u, _IN)
         if len(pull):
-            _load(shards, pull[i], y)
+            _copy(shards, pull[i], y, _IN)
         if len(drift):
-            _load(shards, drift[i], total)
-            _load(shards, anchor[i], home)
+            _copy(shards, drift[i], total, _IN)
+            _copy(shards, anchor[i], home, _IN)
         for step in range(steps):
             at = step * batch % rows.shape[1]
             _evaluate(shards, rows[i, at : at + batch], weights[i, at : at + batch], u, g, scores)
@@ -71,9 +76,9 @@ def local_steps(
             if len(drift):
                 for j in range(size):
                     total[j] += u[j] - home[j]
-        _store(shards, u, x[i])
+        _copy(shards, u, x[i], _OUT)
         if len(drift):
-            _store(shards, total, drift[i])
+            _copy(shards, total, drift[i], _OUT)
         finite &= np.isfinite(u.sum())
     return finite
 
@@ -93,10 +98,22 @@ def evaluate(
     u, g = np.zeros(x.shape[1], x.dtype), np.zeros(x.shape[1], x.dtype)
     scores = np.zeros(shards.outputs, x.dtype)
     for i in range(first, len(x), stride):
-        _load(shards, x[i], u)
+        _copy(shards, x[i], u, _IN)
         losses[i] = _evaluate(shards, rows[i], weights[i], u, g, scores)
-        _store(shards, g, gradients[i])
+        _copy(shards, g, gradients[i], _OUT)
     return True
+
+
+@compiled(parallel=True)
+def local_steps_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
+    for first in prange(len(results)):
+        results[first] = local_steps(np.int64(first), len(results), shards, *arguments)
+
+
+@compiled(parallel=True)
+def evaluate_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
+    for first in prange(len(results)):
+        results[first] = evaluate(np.int64(first), len(results), shards, *arguments)
 
 
 @_compile
@@ -155,7 +172,7 @@ def _evaluate(
 
 
 # Without reordering: rows are short, and vector gathers are slower than plain loads.
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _sparse_dot(values: np.ndarray, indices: np.ndarray, start: np.uint64, end: np.uint64, u: np.ndarray) -> float:
     total = u.dtype.type(0)
     for entry in range(start, end):
@@ -167,54 +184,54 @@ def _sparse_dot(values: np.ndarray, indices: np.ndarray, start: np.uint64, end: 
 def _many_outputs(
     shards: Shards, rows: np.ndarray, weights: np.ndarray, u: np.ndarray, g: np.ndarray, scores: np.ndarray
 ) -> float:
-    values, indices, indptr, width = shards.values, shards.indices, shards.indptr, shards.features
-    matrix, gradient = u.reshape(width + 1, shards.outputs), g.reshape(width + 1, shards.outputs)
-    dense, total = len(indptr) == 0, 0.0
+    values, indices, indptr, width = shards.values, shards.indices, shards.indptr, np.uint64(shards.features)
+    real, dense, total, outputs = u.dtype.type, len(indptr) == 0, 0.0, np.uint64(shards.outputs)
     for at in range(len(rows)):
         if weights[at] == 0:
             continue
-        row, label = rows[at], int(shards.targets[rows[at]])
-        start, end = (row * width, row * width + width) if dense else (indptr[row], indptr[row + 1])
-        scores[:] = 0
-        for entry in range(start, end):
-            j, value = np.uint64(entry - start if dense else indices[entry]), values[entry]
-            for c in range(len(scores)):
-                scores[c] += value * matrix[j, c]
-        rival = int(label == 0)
-        for c in range(len(scores)):
-            scores[c] += matrix[width, c]
-        for c in range(len(scores)):
+        row, label = np.uint64(rows[at]), np.uint64(shards.targets[rows[at]])
+        if dense:
+            start, end = row * width, row * width + width
+            for c in range(outputs):
+                score = real(0)
+                for j in range(width):
+                    score += values[start + j] * u[c * width + j]
+                scores[c] = score
+        else:
+            start, end = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
+            scores[:] = 0
+            for entry in range(start, end):
+                place, value = indices[entry] * outputs, values[entry]
+                for c in range(outputs):
+                    scores[c] += value * u[place + c]
+        rival = np.uint64(label == 0)
+        for c in range(outputs):
+            scores[c] += u[width * outputs + c]
+        for c in range(outputs):
             if c != label and scores[c] > scores[rival]:
                 rival = c
-        error, pull = 1 + scores[rival] - scores[label], u.dtype.type(weights[at] / len(rows))
+        error, pull = 1 + scores[rival] - scores[label], real(weights[at] / len(rows))
         if error > 0:
             total += pull * error
-            for entry in range(start, end):
-                j = np.uint64(entry - start if dense else indices[entry])
-                gradient[j, rival] += pull * values[entry]
-                gradient[j, label] -= pull * values[entry]
-            gradient[width, rival] += pull
-            gradient[width, label] -= pull
+            for c, slope in ((rival, pull), (label, -pull)):
+                if dense:
+                    for j in range(width):
+                        g[c * width + j] += slope * values[start + j]
+                else:
+                    for entry in range(start, end):
+                        g[indices[entry] * outputs + c] += slope * values[entry]
+                g[width * outputs + c] += slope
     return total
 
 
 @_compile
-def _load(shards: Shards, outer: np.ndarray, inner: np.ndarray) -> None:
+def _copy(shards: Shards, source: np.ndarray, target: np.ndarray, inward: bool) -> None:
+    """Parameters from torch's layout to the kernel's, or back."""
     width, outputs = shards.features, shards.outputs
-    transposed = width * outputs if outputs > 1 else 0
-    for j in range(transposed // outputs):
+    transposed = width if len(shards.indptr) and outputs > 1 else 0
+    for j in range(transposed):
         for c in range(outputs):
-            inner[j * outputs + c] = outer[c * width + j]
-    for j in range(np.uint64(transposed), np.uint64(len(inner))):
-        inner[j] = outer[j]
-
-
-@_compile
-def _store(shards: Shards, inner: np.ndarray, outer: np.ndarray) -> None:
-    width, outputs = shards.features, shards.outputs
-    transposed = width * outputs if outputs > 1 else 0
-    for j in range(transposed // outputs):
-        for c in range(outputs):
-            outer[c * width + j] = inner[j * outputs + c]
-    for j in range(np.uint64(transposed), np.uint64(len(inner))):
-        outer[j] = inner[j]
+            inner, outer = j * outputs + c, c * width + j
+            target[inner if inward else outer] = source[outer if inward else inner]
+    for j in range(np.uint64(transposed * outputs), np.uint64(len(source))):
+        target[j] = source[j]

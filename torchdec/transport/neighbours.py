@@ -27,6 +27,10 @@ class Neighbours:
         self._n = network.num_workers
         self._a, self._b, self._weight = self._local(links.first, links.second, links.weight)
 
+    def any(self) -> bool:
+        """Whether there is a link at all."""
+        return len(self._a) > 0
+
     def gossip(self, v: Tensor, divide_by: Tensor | None = None) -> Tensor:
         """W v. With `divide_by`, a column, each link's weight is first divided by the larger entry at its ends."""
         weight = self._weight
@@ -43,23 +47,21 @@ class Neighbours:
 
     def capped(self, limit: float) -> Neighbours:
         """These links with W_ij · min(1, limit / (W_ii + W_jj)), which bounds W's eigenvalues by `limit`."""
-        links, diagonal = self._links, self._diagonal
-        load = diagonal[links.first] + diagonal[links.second]
-        return self._scaled(np.minimum(1, limit / load)) if load.max(initial=0) > limit else self
+        (first, second, weight, _), diagonal = self._links, self._diagonal
+        if 2 * diagonal.max() <= limit:
+            return self
+        return self._with(first, second, weight * np.minimum(1, limit / (diagonal[first] + diagonal[second])))
 
     def lasting(self, rounds: int) -> Neighbours:
         """Only the links that were there in each of the last `rounds` rounds as well."""
         if self._network.period == 1:
             return self
-        keys = self._links.first * self._n + self._links.second
-        lasted = np.ones(len(keys), dtype=bool)
+        first, second, weight, _ = self._links
         for k in range(self._k - 1, max(self._k - rounds, 0) - 1, -1):
-            first, second, _, _ = self._network._links(k)
-            before = first * self._n + second  # sorted, as all links are
-            lasted &= before.take(before.searchsorted(keys), mode="clip") == keys if len(before) else False
-            if not lasted.any():
-                break
-        return self._scaled(lasted)
+            if len(first):
+                kept = self._network._links(k).find(first, second, self._n)
+                first, second, weight = first[kept], second[kept], weight[kept]
+        return self._with(first, second, weight)
 
     def push(self, v: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Each worker splits mass · v and mass evenly among itself and those it sends to. Returns the new v, mass."""
@@ -73,9 +75,8 @@ class Neighbours:
         own = len(v) if self._rows is None else self._own
         return mixed[:own], _column(new[:own], mass)
 
-    def _scaled(self, factor: np.ndarray) -> Neighbours:
-        links = Links(self._links.first, self._links.second, self._links.weight * factor)
-        return Neighbours(self._network, self._k, links, self._rows, self._own)
+    def _with(self, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> Neighbours:
+        return Neighbours(self._network, self._k, Links(first, second, weight), self._rows, self._own)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:

@@ -39,16 +39,15 @@ def _on_cpu(v: np.ndarray, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b:
     for e in range(len(a)):
         if at_a[e] == 0 and at_b[e] == 0:
             continue
-        v_a, v_b, out_a, out_b = v[a[e]], v[b[e]], out[a[e]], out[b[e]]
-        weight_a, weight_b = v.dtype.type(at_a[e]), v.dtype.type(at_b[e])
-        for c in range(len(v_a)):
-            difference = v_a[c] - v_b[c]
-            out_a[c] += weight_a * difference
-            out_b[c] -= weight_b * difference
+        i, j, at_i, at_j = np.uint64(a[e]), np.uint64(b[e]), v.dtype.type(at_a[e]), v.dtype.type(at_b[e])
+        for c in range(v.shape[1]):
+            difference = v[i, c] - v[j, c]
+            out[i, c] += at_i * difference
+            out[j, c] -= at_j * difference
 
 
 @cache
 def _compiled() -> Callable[..., None]:
-    import numba  # Here, to keep it out of `import torchdec`.
+    from torchdec.compiling import compiled
 
-    return numba.njit(cache=True)(_on_cpu)
+    return compiled()(_on_cpu)

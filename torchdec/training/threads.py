@@ -1,0 +1,57 @@
+"""Dividing the workers of one kernel call among threads.
+
+OpenMP's threads are the first choice. They are torch's own, and they stay awake from one round to the next, where a
+pool's fall asleep: on a virtual machine, waking one can cost all that it saves. A pool serves where OpenMP is unsafe.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+_IMPORTED_BY = os.getpid()
+_FORKED = 0x40  # Linux's flag PF_FORKNOEXEC
+
+
+def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, shards: Any, *arguments: Any) -> bool:
+    """Whether `part(first, threads, shards, *arguments)` is true for every `first`. `whole` is that loop, compiled."""
+    if threads == 1:
+        return part(0, 1, shards, *arguments)
+    if not _openmp_is_safe(os.getpid()):
+        helpers = [_pool(os.getpid()).submit(part, first, threads, shards, *arguments) for first in range(1, threads)]
+        return min([part(0, threads, shards, *arguments), *(helper.result() for helper in helpers)])
+    results, before = np.zeros(threads, bool), numba.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    try:
+        whole(results, shards, arguments)
+    finally:
+        numba.set_num_threads(before)
+    return bool(results.all())
+
+
+@cache
+def _openmp_is_safe(process: int) -> bool:
+    """GNU OpenMP hangs in a forked child, and beyond Linux, Numba may bring a second runtime that clashes with torch's."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, IndexError):
+        return False
+    if flags & _FORKED or process != _IMPORTED_BY:
+        return False
+    chosen = torch.get_num_threads()
+    numba.get_num_threads()  # This starts Numba's threads, which resets the count that it shares with torch.
+    if torch.get_num_threads() != chosen:
+        torch.set_num_threads(chosen)
+    return numba.threading_layer() != "workqueue"  # That one aborts if two threads call it at once.
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process: a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(os.cpu_count(), "torchdec")
