@@ -33,6 +33,7 @@ class Block:
     started: bool = False
     state: SimpleNamespace = field(default_factory=SimpleNamespace)  # the method's tensors and floats; all is saved
     cache: Any = None  # whatever the method can rebuild from `state`
+    scratch: Tensor = field(init=False)  # like x, and free during an exchange: fresh memory is slow
 
 
 class Rule(NamedTuple):

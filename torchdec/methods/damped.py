@@ -53,19 +53,20 @@ class Damped(Method):
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         s = b.state
-        return b.x, s.m.add_(b.x - s.x0), torch.maximum(s.age, s.oldest / 8)
+        return b.x, s.m.add_(torch.sub(b.x, s.x0, out=b.scratch)), torch.maximum(s.age, s.oldest / 8)
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         s, (x, q, staleness), neighbours = b.state, message, neighbours.capped(4 / 3)
         # The η of the highest lr so far: dividing by one that a scheduler has cut would blow y up.
         steps = clock.T * step_size(s.peak_lr, b.r, clock) or math.inf
         if (lasting := neighbours.lasting(2)).any():
-            s.y.sub_(lasting.gossip(x, divide_by=staleness), alpha=0.5 / steps)
-        w_q = neighbours.gossip(q)
+            s.y.sub_(lasting.gossip(x, divide_by=staleness, scratch=b.scratch), alpha=0.5 / steps)
+        w_q = neighbours.gossip(q, scratch=b.scratch)
         s.y.sub_(w_q, alpha=0.25 / steps)
         s.m.sub_(w_q).mul_(0.85)
         w_ii = neighbours.diagonal(b.x)
-        b.x.addcdiv_(neighbours.gossip(x), w_ii.clamp(torch.finfo(x.dtype).tiny, 0.5), value=-0.5)
+        w_x = neighbours.gossip(x, scratch=b.scratch)
+        b.x.addcdiv_(w_x, w_ii.clamp(torch.finfo(x.dtype).tiny, 0.5), value=-0.5)
         s.v.mul_(0.85).sub_(s.x0.sub_(b.x), alpha=0.1)
         s.x0.copy_(b.x.add_(s.v))
         s.age.addcmul_(s.age, w_ii, value=-1).add_(1)

@@ -78,4 +78,4 @@ class Gossip(Method):
         return (b.x,)
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
-        b.x.sub_(neighbours.gossip(message[0]))
+        b.x.sub_(neighbours.gossip(message[0], scratch=b.scratch))

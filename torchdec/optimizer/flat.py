@@ -13,7 +13,6 @@ class FlatBlock(Block):
     """Trainable parameters of one parameter group, with one dtype and device."""
 
     _addresses: list[int] | None
-    _gradient: Tensor | None
 
     def __init__(self, parameters: dict[str, nn.Parameter], group: int) -> None:
         self.parameters, self.group = parameters, group
@@ -24,7 +23,7 @@ class FlatBlock(Block):
         self._flatten()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "cache": None, "_gradient": None, "_addresses": None}
+        return {**self.__dict__, "cache": None, "scratch": None, "_gradient_views": None, "_addresses": None}
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Views of a `[workers, d]` tensor with the parameters' names and shapes."""
@@ -44,23 +43,21 @@ class FlatBlock(Block):
         self.cache = None
 
     def gradient(self, scale: float) -> Tensor:
-        """scale · grad, in a scratch buffer. A parameter without a gradient gets zeros and is noted in `idle`."""
-        if self._gradient is None:
-            self._gradient = torch.empty_like(self.x)
-            self._gradient_views = list(self.split(self._gradient).values())
+        """scale · grad, in `scratch`. A parameter without a gradient gets zeros and is noted in `idle`."""
         self.idle = []
         for p, view, columns in zip(self.parameters.values(), self._gradient_views, self._columns, strict=True):
             if (grad := p.grad) is None:
                 view.zero_()
                 self.idle.append(columns)
             else:
-                view.copy_(grad.detach() if grad.requires_grad else grad)
-        return self._gradient if scale == 1 else self._gradient.mul_(scale)
+                torch.mul(grad.detach() if grad.requires_grad else grad, scale, out=view)
+        return self.scratch
 
     def _flatten(self) -> None:
         self.x = torch.cat([p.detach().reshape(len(p), -1) for p in self.parameters.values()], dim=1)
         for p, view in zip(self.parameters.values(), self.split(self.x).values(), strict=True):
             p.data = view
         self._addresses = [p.data_ptr() for p in self.parameters.values()]
-        self._gradient = None
+        self.scratch = torch.empty_like(self.x)
+        self._gradient_views = list(self.split(self.scratch).values())
         self.adopt(vars(self.state))

@@ -11,12 +11,14 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from torchdec.optimizer import batched
 
+_Place = tuple[dict[str, Tensor], str, Tensor, int]
+
 
 class Workers(nn.Module):
     """`count` copies of a model. Parameters and buffers keep their names and gain a first axis: `[count, *shape]`."""
 
     _model: nn.Module
-    _caller: nn.Module
+    _caller: "_Caller"
 
     def __init__(self, model: nn.Module, count: int) -> None:
         super().__init__()
@@ -63,20 +65,27 @@ class Workers(nn.Module):
 
     def _each(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """function(model, *args, **kwargs) for each worker's model."""
-        caller = self._caller
-        tensors = named_tensors(caller)
-        inputs, layout = tree_flatten((args, kwargs))
+        plain = not kwargs and all(isinstance(v, Tensor) for v in args)  # Walking a tree costs as much as a layer.
+        inputs, layout = (list(args), None) if plain else tree_flatten((args, kwargs))
         sliced = {i: self._check_stacked(v) for i, v in enumerate(inputs) if isinstance(v, Tensor) and v.dim()}
         if any(v.is_sparse for v in sliced.values()):
             raise ValueError("Sparse batches work with nn.Linear, alone or in an nn.Sequential. Use x.to_dense().")
+        tensors, places = self._caller.tensors()
         outputs: list[Any] = []
 
-        def one_worker(tensors: dict[str, Tensor], sliced: dict[int, Tensor]) -> dict[int, Tensor]:
-            own_args, own_kwargs = tree_unflatten([sliced.get(i, v) for i, v in enumerate(inputs)], layout)
-            outputs.extend(tree_flatten(torch.func.functional_call(caller, tensors, (function, *own_args), own_kwargs)))
+        def one_worker(*own: Tensor) -> Any:
+            for i, value in zip(sliced, own[len(tensors) :], strict=True):
+                inputs[i] = value
+            own_args, own_kwargs = (inputs, {}) if layout is None else tree_unflatten(inputs, layout)
+            out = self._caller.call(function, own, places, own_args, own_kwargs)
+            if isinstance(out, Tensor):
+                return out
+            outputs.extend(tree_flatten(out))
             return {i: v for i, v in enumerate(outputs[0]) if isinstance(v, Tensor)}  # vmap returns only tensors
 
-        stacked = torch.vmap(one_worker, randomness="different")(tensors, sliced)
+        stacked = torch.vmap(one_worker, randomness="different")(*tensors, *sliced.values())
+        if not outputs:
+            return stacked
         return tree_unflatten([stacked.get(i, v) for i, v in enumerate(outputs[0])], outputs[1])
 
     def _split(self, x: Tensor) -> Tensor:
@@ -89,7 +98,7 @@ class Workers(nn.Module):
                 "or use torchdec.WorkerLoader, which also handles shards of unequal size."
             )
         if x.layout == torch.strided:
-            return x.unflatten(0, (n, -1))
+            return x.view(n, rows // n, *x.shape[1:])
         x = x.to_sparse_coo().coalesce()
         (row, column), each = x.indices(), rows // n
         indices = torch.stack([row // each, row % each, column])
@@ -115,14 +124,28 @@ def keeping_random_state(module: nn.Module) -> AbstractContextManager[Any]:
 
 
 class _Caller(nn.Module):
-    """Lets `functional_call`, which only calls `forward`, run any function of the model."""
+    """Runs a function of the model on other tensors. `torch.func.functional_call` takes several times as long."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
 
-    def forward(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        return function(self.model, *args, **kwargs)
+    def tensors(self) -> tuple[list[Tensor], list[_Place]]:
+        """The distinct parameters and buffers, and every place that holds one."""
+        tables: list[Any] = [table for layer in self.model.modules() for table in (layer._parameters, layer._buffers)]
+        held = [(table, name, t) for table in tables for name, t in table.items() if t is not None]
+        distinct = {id(t): t for _, _, t in held}
+        number = {key: i for i, key in enumerate(distinct)}
+        return list(distinct.values()), [(table, name, t, number[id(t)]) for table, name, t in held]
+
+    def call(self, function: Callable[..., Any], others: Any, places: list[_Place], args: Any, kwargs: Any) -> Any:
+        try:
+            for table, name, _, i in places:
+                table[name] = others[i]
+            return function(self.model, *args, **kwargs)
+        finally:
+            for table, name, original, _ in places:
+                table[name] = original
 
 
 def _call(model: nn.Module, /, *args: Any, **kwargs: Any) -> Any:

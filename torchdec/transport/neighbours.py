@@ -31,13 +31,16 @@ class Neighbours:
         """Whether there is a link at all."""
         return len(self._a) > 0
 
-    def gossip(self, v: Tensor, divide_by: Tensor | None = None) -> Tensor:
-        """W v. With `divide_by`, a column, each link's weight is first divided by the larger entry at its ends."""
+    def gossip(self, v: Tensor, divide_by: Tensor | None = None, scratch: Tensor | None = None) -> Tensor:
+        """W v. With `divide_by`, a column, each link's weight is first divided by the larger entry at its ends.
+
+        The result may be written to `scratch`, which saves an allocation.
+        """
         weight = self._weight
         if divide_by is not None:
             divisor = _to_numpy(divide_by)
             weight = weight / np.maximum(divisor[self._a], divisor[self._b])
-        product = laplacian_product(v, self._a, self._b, weight, weight)
+        product = laplacian_product(v, self._a, self._b, weight, weight, scratch)
         return product if self._rows is None else product[: self._own]
 
     def diagonal(self, like: Tensor) -> Tensor:

@@ -14,14 +14,17 @@ from torch import Tensor
 _CHUNK = 2**22
 
 
-def laplacian_product(v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray) -> Tensor:
-    """For each link e, row a gains at_a · (v[a] − v[b]) and row b gains at_b · (v[b] − v[a])."""
+def laplacian_product(
+    v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray, out: Tensor | None = None
+) -> Tensor:
+    """For each link e, row a gains at_a · (v[a] − v[b]) and row b gains at_b · (v[b] − v[a]). `out` may be used."""
     if not v.is_cpu or v.dtype not in (torch.float32, torch.float64):
         return on_device(v, a, b, at_a, at_b)
     values = v.numpy()
-    out = np.zeros(values.shape, values.dtype)  # NumPy asks for huge pages, which makes large models much quicker.
-    _compiled()(values, a, b, at_a, at_b, out)
-    return torch.from_numpy(out)
+    if out is None or out.shape != v.shape:
+        out = torch.from_numpy(np.empty_like(values))  # NumPy asks for huge pages, which makes large models quicker.
+    _compiled()(values, a, b, at_a, at_b, out.zero_().numpy())
+    return out
 
 
 def on_device(v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray) -> Tensor:
