@@ -49,9 +49,11 @@ class Links(NamedTuple):
 
 def metropolis(n: int, count: int, a: np.ndarray, b: np.ndarray) -> list[Links]:
     """`count` rounds at once, from two-way links between the nodes round · n + worker. Repeats and loops go."""
-    nodes = n * count
-    keys = np.sort((np.minimum(a, b).astype(np.int64) * nodes + np.maximum(a, b))[a != b])
-    first, second = np.divmod(keys[np.diff(keys, prepend=-1) > 0], nodes)
+    nodes, bits = n * count, (n * count).bit_length()
+    a, b = (ends.astype(np.uint32 if bits <= 16 else np.int64) for ends in (a, b))  # Short keys sort twice as fast.
+    keys = np.sort((np.minimum(a, b) << bits | np.maximum(a, b))[a != b])
+    keys = np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]], dtype=np.int64)
+    first, second = keys >> bits, keys & (2**bits - 1)
     degree = np.bincount(first, minlength=nodes) + np.bincount(second, minlength=nodes)
     weight = 1 / (1 + np.maximum(degree[first], degree[second]))
     bounds = np.searchsorted(first, np.arange(count + 1) * n).tolist()
@@ -65,6 +67,16 @@ def from_arcs(n: int, sender: np.ndarray, receiver: np.ndarray) -> Links:
     if np.array_equal(np.sort(sender * n + receiver), np.sort(receiver * n + sender)):
         return metropolis(n, 1, sender, receiver)[0]
     return Links(sender, receiver, np.zeros(len(sender)), directed=True)
+
+
+def pieces(rounds: list[Links], n: int) -> np.ndarray:
+    """Into how many connected groups each of these two-way rounds falls."""
+    starts = np.zeros(n * len(rounds) + 1, np.int32)
+    np.concatenate([np.bincount(links.first, minlength=n) for links in rounds]).cumsum(out=starts[1:])
+    ends = np.concatenate([links.second + place * n for place, links in enumerate(rounds)], dtype=np.int32)
+    graph = sparse.csr_array((np.ones(len(ends)), ends, starts), shape=(len(starts) - 1,) * 2)  # Links are sorted.
+    groups = np.sort(connected_components(graph, directed=False)[1].reshape(-1, n))
+    return 1 + np.count_nonzero(np.diff(groups), axis=1)
 
 
 def components(n: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:

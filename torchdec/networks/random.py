@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from torchdec import checks
 from torchdec.networks.base import Network
-from torchdec.networks.links import Links, components, metropolis
+from torchdec.networks.links import Links, metropolis, pieces
 from torchdec.randomness import uniform
 
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -27,20 +26,16 @@ class _Random(Network):
         raise NotImplementedError
 
     def _make(self, start: int, count: int) -> list[Links]:
-        n, pending, kept = self.num_workers, np.arange(count), []
+        n, pending, rounds = self.num_workers, np.arange(count), dict[int, Links]()
         for attempt in range(self.redraws + 1):
-            pairs = np.stack(self._pairs(start + pending[:, None], attempt))
-            again = np.zeros(len(pending), dtype=bool)
+            drawn = metropolis(n, len(pending), *self._pairs(start + pending[:, None], attempt))
+            rounds.update(zip(pending.tolist(), drawn, strict=True))
             if attempt < self.redraws:
-                groups = components(n * len(pending), pairs.ravel(), pairs[::-1].ravel())
-                cuts = np.count_nonzero(np.diff(np.sort(groups.reshape(-1, n))), axis=1)
-                again = (cuts > 0) & (cuts < _HOPELESS)
-            place = pairs[0] // n
-            kept.append((pairs + (pending[place] - place) * n)[:, ~again[place]])
-            pending = pending[again]
+                parts = pieces(drawn, n)
+                pending = pending[(parts > 1) & (parts <= _HOPELESS)]
             if not len(pending):
                 break
-        return metropolis(n, count, *np.concatenate(kept, axis=1))
+        return list(rounds.values())
 
 
 class RandomMatching(_Random):
@@ -140,8 +135,9 @@ def _radius(num_workers: int, radius: float | None) -> float:
 
 
 def _within(coordinates: np.ndarray, radius: float) -> Pairs:
-    """Close pairs among `[rounds, 2n]` coordinates. One tree serves all rounds: each gets a distant plane."""
-    count, n = len(coordinates), coordinates.shape[1] // 2
-    points = np.column_stack([coordinates.reshape(-1, 2), np.repeat(3.0 * np.arange(count), n)])
-    pairs = KDTree(points).query_pairs(min(radius, 2.0), output_type="ndarray")
+    """Close pairs among `[rounds, 2n]` coordinates. One tree serves all rounds: their squares lie in a row."""
+    from scipy.spatial import KDTree  # Here, to keep it out of `import torchdec`.
+
+    points = coordinates.reshape(len(coordinates), -1, 2) + np.arange(len(coordinates))[:, None, None] * [4.0, 0.0]
+    pairs = KDTree(points.reshape(-1, 2), balanced_tree=False).query_pairs(min(radius, 2.0), output_type="ndarray")
     return pairs[:, 0], pairs[:, 1]
