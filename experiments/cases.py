@@ -12,7 +12,7 @@ from torchdec.data.source import Source
 from torchdec.methods import Damped
 from torchdec.methods.base import Method
 from torchdec.training.linear import LinearProblem, Objective
-from torchdec.training.problem import Plan, Problem, set_up, worker_objectives
+from torchdec.training.problem import Plan, Problem, set_up
 
 
 @cache
@@ -70,6 +70,6 @@ def train(task: Problem, links: networks.Network, method: Method, plan: Plan) ->
 
 def gaps(task: Problem, optimizer: DecentralizedOptimizer, optimum: float) -> tuple[float, float]:
     """The relative gaps of the consensus and of the worst worker."""
-    values = task.objective(optimizer.consensus()), max(worker_objectives(task, optimizer))
+    values = task.objective(optimizer.consensus()), task.worst_objective(optimizer)
     consensus, worst = (max((value - optimum) / abs(optimum), 1e-9) for value in values)
     return consensus, worst

@@ -1,23 +1,36 @@
 """Decentralized training in PyTorch, for non-smooth losses and networks that change every round."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from torchdec import losses, methods, networks, theory
-from torchdec.loader import WorkerLoader
-from torchdec.monitor import Monitor
-from torchdec.optimizer import DecentralizedOptimizer
-
 if TYPE_CHECKING:
+    from torchdec import losses, methods, networks, theory
     from torchdec.estimators import DecentralizedQuantileRegressor as DecentralizedQuantileRegressor
     from torchdec.estimators import DecentralizedSVC as DecentralizedSVC
+    from torchdec.loader import WorkerLoader
+    from torchdec.monitor import Monitor
+    from torchdec.optimizer import DecentralizedOptimizer
 
 __all__ = ["DecentralizedOptimizer", "Monitor", "WorkerLoader", "losses", "methods", "networks", "theory"]
 
+_HOMES = {
+    "DecentralizedOptimizer": "optimizer",
+    "DecentralizedQuantileRegressor": "estimators",
+    "DecentralizedSVC": "estimators",
+    "Monitor": "monitor",
+    "WorkerLoader": "loader",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The estimators load scikit-learn, so they are imported on first use."""
-    if name in ("DecentralizedQuantileRegressor", "DecentralizedSVC"):
-        from torchdec import estimators
-
-        return getattr(estimators, name)
+    """Names are imported on first use: the estimators load scikit-learn, and the command acts before torch loads."""
+    if name in _HOMES:
+        return getattr(import_module(f"torchdec.{_HOMES[name]}"), name)
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"torchdec.{name}"):
+        return import_module(f"torchdec.{name}")
     raise AttributeError(f"module 'torchdec' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -87,8 +87,9 @@ class Monitor:
     def _log(self) -> None:
         optimizer = self._optimizer
         k = self._logged = optimizer.round
-        answers.write_mean(optimizer, self._model)
-        reports = self._ranks.gather(self._report(), "logging")
+        estimates = answers.of_workers(optimizer)
+        answers.write_mean(optimizer, estimates, self._model)
+        reports = self._ranks.gather(self._report(estimates), "logging")
         if not reports:
             return
         scalars = {
@@ -110,9 +111,9 @@ class Monitor:
             self._pictured = stage
             self._writer.add_image("network/graph", draw(optimizer.network, k), k, dataformats="HWC")
 
-    def _report(self) -> dict[str, Any]:
+    def _report(self, estimates: dict[str, Tensor]) -> dict[str, Any]:
         """This rank's sums of squares, and its workers that are farthest from the consensus."""
-        optimizer, estimates = self._optimizer, answers.of_workers(self._optimizer)
+        optimizer = self._optimizer
         distance = torch.zeros(len(optimizer.own_workers), dtype=torch.float64)
         for name, mean in self._model.named_parameters():
             distance += (estimates[name] - mean).reshape(len(distance), -1).norm(dim=1).square().cpu()
@@ -123,7 +124,7 @@ class Monitor:
                     total = self._ranks.total(v.sum(dim=0), "logging")
                     v = v - total / optimizer.network.num_workers
                 squares[f"{label}_norm"] = squares.get(f"{label}_norm", 0.0) + float(v.norm()) ** 2
-        farthest = distance.argsort(descending=True)[: _SUSPECTS if self._objective else 0].tolist()
+        farthest = distance.topk(min(_SUSPECTS, len(distance)) if self._objective else 0).indices.tolist()
         # Copies, because a view would be sent with all of its storage.
         suspects = [(float(distance[i]), {name: v[i].clone() for name, v in estimates.items()}) for i in farthest]
         return {"squares": squares, "suspects": suspects, "wire": optimizer._engine.transport.wire_bytes}
@@ -132,12 +133,8 @@ class Monitor:
         scalars = {tag: float(v) for tag, v in self._metrics(self._model).items()} if self._metrics else {}
         if self._objective is None:
             return scalars
-        values = [float(self._objective(self._model))]
-        parameters = dict(self._model.named_parameters())
-        for _, answer in sorted(suspects, key=lambda suspect: -suspect[0])[:_SUSPECTS]:
-            for name, p in parameters.items():
-                p.copy_(answer[name])
-            values.append(float(self._objective(self._model)))
+        farthest = [answer for _, answer in sorted(suspects, key=lambda suspect: -suspect[0])[:_SUSPECTS]]
+        values = self._objectives([dict(self._model.named_parameters()), *farthest])
         for who, value in (("consensus", values[0]), ("worst_worker", max(values[1:]))):
             scalars[f"objective/{who}"] = value
             if self._optimum is not None:
@@ -145,6 +142,15 @@ class Monitor:
                 # TensorBoard cannot be told to open on a log scale, and on a linear one a gap is soon a flat line.
                 scalars[f"gap/{who}_log10"] = math.log10(max(value - self._optimum, 1e-16))
         return scalars
+
+    def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
+        assert self._objective is not None
+        values = []
+        for point in points:
+            for name, p in self._model.named_parameters():
+                p.copy_(point[name])
+            values.append(float(self._objective(self._model)))
+        return values
 
     def _describe(self, scalars: dict[str, float]) -> None:
         from torch.utils.tensorboard.summary import hparams

@@ -1,7 +1,5 @@
 """The entry point: Hydra for training, `predict` for a finished run, and errors without tracebacks."""
 
-import atexit
-import gc
 import logging
 import os
 import sys
@@ -24,7 +22,6 @@ def conf_directory() -> Path:
 
 
 def main() -> None:
-    atexit.register(gc.freeze)  # Or the last garbage collection walks all of torch, for about a second.
     handler, log = logging.StreamHandler(), logging.getLogger("torchdec")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.WARNING if launch.rank() else logging.INFO)

@@ -7,7 +7,6 @@ import logging
 import re
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 from torchdec.data.dataset import read_like
 from torchdec.data.encoding import encoding_from
@@ -38,7 +37,7 @@ def predict(arguments: list[str]) -> None:
 
     header = None if options.header is None else options.header == "true"
     table, _ = read_like(options.file, encoding, report, options.encoding, header, options.decimal)
-    outputs = scores(SimpleNamespace(**state), encoding.features(table, report, options.max_memory_gb))
+    outputs = scores(encoding.features(table, report, options.max_memory_gb), **state).numpy()
     cells = [f"{value:.9g}" for value in outputs[:, 0]] if classes is None else [classes[at] for at in decide(outputs)]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_inert(cell)] for cell in ["prediction", *cells])

@@ -12,12 +12,11 @@ from omegaconf import DictConfig
 from torchdec import checks
 from torchdec.command import launch, schema
 from torchdec.command.build import Job, build
-from torchdec.monitor import Monitor
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.text import some
 from torchdec.training import files, run
 from torchdec.training.linear import LinearProblem
-from torchdec.training.problem import set_up, worker_objectives
+from torchdec.training.problem import set_up
 from torchdec.transport import Ranks
 
 # These keys do not change the iterates, so they may differ on resuming.
@@ -50,20 +49,12 @@ def train(composed: DictConfig, directory: Path) -> None:
     optimum = None if exact is False else run.on_first_rank(ranks, lambda: job.problem.optimum(bool(exact)))
 
     started, problem = time.perf_counter(), job.problem
-    with Monitor(
-        optimizer,
-        directory,
-        objective=problem.objective,
-        optimum=optimum,
-        metrics=problem.metrics,
-        every=config["log_every"],
-        hparams=_hparams(config),
-    ) as monitor:
+    with run.ProblemMonitor(problem, optimizer, directory, optimum, config["log_every"], _hparams(config)) as monitor:
         run.train(optimizer, run_round, monitor, directory, settings, config["checkpoint_every"])
     seconds = time.perf_counter() - started
 
     optimizer.consensus()
-    worst = ranks.combine(max(worker_objectives(problem, optimizer)), max, "the closing report")
+    worst = ranks.combine(problem.worst_objective(optimizer), max, "the closing report")
     if not ranks.rank:
         result = _result(job, optimizer, worst, optimum) | {"seconds": seconds, "notes": notes}
         files.save(directory / files.MODEL, optimizer.model.state_dict())

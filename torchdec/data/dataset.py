@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import train_test_split
 
 from torchdec import checks
 from torchdec.data import encoding as codec
@@ -148,6 +147,8 @@ def _split(labels: np.ndarray, fraction: float, classify: bool, seed: int) -> tu
         return rows, rows[:0]
     if size == len(rows):
         raise ValueError(f"data.test_fraction={fraction} leaves none of the {len(rows)} rows for training.")
+    from sklearn.model_selection import train_test_split
+
     counts = np.bincount(labels) if classify else np.zeros(1)
     stratify = labels if counts.min() >= 2 and len(counts) <= min(size, len(rows) - size) else None
     train, test = train_test_split(rows, test_size=size, random_state=seed % 2**32, stratify=stratify)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
 
 from torchdec.data.table import Table
 
@@ -63,6 +62,8 @@ def read_libsvm(text: str, source: str) -> SparseTable:
 
 
 def _parse(rows: list[bytes]) -> sparse.csr_array | None:
+    from sklearn.datasets import load_svmlight_file
+
     try:
         features = load_svmlight_file(io.BytesIO(b"\n".join(rows)), zero_based=True)[0]
     except (ValueError, OverflowError):

@@ -1,8 +1,7 @@
 """Numbers as people write them."""
 
+import math
 import re
-
-import numpy as np
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "<na>", "null", "?", "#n/a", "#na", "\\n"})
 # Among words these may be real values: a class "-", a category "None".
@@ -22,18 +21,18 @@ def parse(cell: str, decimal: str) -> float:
         return float(cell)
     cell = cell.translate(_MARKS).strip()
     if cell.endswith("%"):
-        return parse(cell[:-1].strip(), decimal) / 100 if cell.count("%") == 1 else np.nan
+        return parse(cell[:-1].strip(), decimal) / 100 if cell.count("%") == 1 else math.nan
     group = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(cell):
         cell = re.sub(f"[ '{group}]", "", cell)
     if group in cell:
-        return np.nan
+        return math.nan
     cell = cell.replace(",", ".")
-    return float(cell) if _PLAIN.fullmatch(cell) else np.nan
+    return float(cell) if _PLAIN.fullmatch(cell) else math.nan
 
 
 def is_number(cell: str) -> bool:
-    return not (np.isnan(parse(cell, ".")) and np.isnan(parse(cell, ",")))
+    return not (math.isnan(parse(cell, ".")) and math.isnan(parse(cell, ",")))
 
 
 def decimal_mark(cells: list[str], separator: str) -> tuple[str | None, str]:
@@ -41,7 +40,7 @@ def decimal_mark(cells: list[str], separator: str) -> tuple[str | None, str]:
     votes, unclear = {".": 0, ",": 0}, ""
     for cell in cells:
         if "," in cell or "." in cell:
-            point, comma = (not np.isnan(parse(cell, mark)) for mark in ".,")
+            point, comma = (not math.isnan(parse(cell, mark)) for mark in ".,")
             if point != comma:
                 votes["." if point else ","] += 1
             elif point and not unclear and ("," in cell or separator == ";"):

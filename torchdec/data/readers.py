@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Sequence
 
 import pandas as pd
-from sklearn import datasets
 
 from torchdec import checks
 from torchdec.data.libsvm import looks_like_libsvm, read_libsvm
@@ -38,6 +37,8 @@ def read_file(
 
 def read_bundled(name: str) -> Table:
     """As text, like a file, so that one encoding serves both and the model can predict from a file."""
+    from sklearn import datasets
+
     bunch = getattr(datasets, f"load_{checks.one_of('data', name, BUNDLED)}")()
     columns = zip([*map(str, bunch.feature_names), "target"], [*bunch.data.T, bunch.target], strict=True)
     return Table(name, pd.DataFrame({key: pd.Categorical(list(map(repr, v.tolist()))) for key, v in columns}))

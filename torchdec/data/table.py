@@ -51,16 +51,15 @@ class Table:
     def words(self, name: str) -> np.ndarray:
         """The column's text, with "" for missing marks."""
         column = self.cells[name].cat
-        values = ["" if cell.lower() in numbers.MISSING else cell for cell in column.categories]
+        values = ["" if cell.lower() in numbers.MISSING else cell for cell in column.categories.tolist()]
         return np.array(values, dtype=object)[column.codes]
 
     def is_numeric(self, name: str) -> bool:
         """Whether most of the cells that are present are numbers."""
         column = self.cells[name].cat
         counts = np.bincount(column.codes, minlength=len(column.categories))
-        kinds = [
-            0 if c.lower() in numbers.MISSING_NUMBER else 1 if numbers.is_number(c) else -1 for c in column.categories
-        ]
+        texts = column.categories.tolist()
+        kinds = [0 if c.lower() in numbers.MISSING_NUMBER else 1 if numbers.is_number(c) else -1 for c in texts]
         return bool(counts @ kinds > 0 or (not any(kinds) and not any(self.words(name))))
 
     def numbers(self, name: str, fix: str) -> np.ndarray:

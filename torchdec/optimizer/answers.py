@@ -23,14 +23,14 @@ def of_workers(optimizer: DecentralizedOptimizer) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def write_mean(optimizer: DecentralizedOptimizer, model: nn.Module) -> None:
-    """Over the workers of all ranks."""
+def write_mean(optimizer: DecentralizedOptimizer, answers: dict[str, Tensor], model: nn.Module) -> None:
+    """The mean of `of_workers`' answers and of the buffers, over the workers of all ranks."""
 
     def overall(parts: list[tuple[int, dict[str, Tensor]]]) -> dict[str, Tensor]:
         share = torch.tensor([count / optimizer.network.num_workers for count, _ in parts], dtype=torch.float64)
         return {name: _mean(torch.stack([part[name].cpu() for _, part in parts]), share) for name in parts[0][1]}
 
-    stacked = of_workers(optimizer) | dict(optimizer.workers.named_buffers())
+    stacked = answers | dict(optimizer.workers.named_buffers())
     means, ranks = {name: _mean(rows) for name, rows in stacked.items()}, optimizer._engine.transport.ranks
     if ranks.size > 1:
         means = ranks.combine((len(optimizer.own_workers), means), overall, "consensus()")

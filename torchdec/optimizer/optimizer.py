@@ -185,7 +185,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def consensus(self) -> nn.Module:
         """Write the mean of the workers' answers and buffers into the model, and return it. Every rank must call it."""
-        answers.write_mean(self, self.model)
+        answers.write_mean(self, answers.of_workers(self), self.model)
         return self.model
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -1,17 +1,17 @@
 """The paper's hard instance as a problem to train."""
 
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from torchdec.methods import Damped, ZoSadom
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.theory import HardInstance
-from torchdec.training.problem import Plan
+from torchdec.training.problem import Plan, Problem
 
 
-class HardProblem:
+class HardProblem(Problem):
     """Always in float64 and through autograd: it is tiny, and its gaps get small."""
 
     l1 = 0.0
@@ -22,9 +22,6 @@ class HardProblem:
 
     def model(self, dtype: str) -> nn.Module:
         return self.instance.model()
-
-    def groups(self) -> None:
-        return None
 
     def scale(self) -> float:
         """Makes the default's lr the classical R/M."""
@@ -49,11 +46,8 @@ class HardProblem:
 
         return run_round
 
-    def objective(self, model: Any) -> float:
-        return float(self.instance.objective(model.x.detach()))
-
-    def metrics(self, model: Any) -> dict[str, float]:
-        return {}
+    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
+        return np.array([float(self.instance.objective(x)) for x in points["x"].detach()])
 
     def optimum(self, insist: bool) -> float:
         return self.instance.optimum

@@ -107,13 +107,13 @@ def evaluate(
 @compiled(parallel=True)
 def local_steps_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
     for first in prange(len(results)):
-        results[first] = local_steps(np.int64(first), len(results), shards, *arguments)
+        results[first] = local_steps(np.int64(first), len(results), shards, *arguments)  # type: ignore[arg-type]
 
 
 @compiled(parallel=True)
 def evaluate_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
     for first in prange(len(results)):
-        results[first] = evaluate(np.int64(first), len(results), shards, *arguments)
+        results[first] = evaluate(np.int64(first), len(results), shards, *arguments)  # type: ignore[arg-type]
 
 
 @_compile
@@ -204,28 +204,28 @@ def _many_outputs(
                 place, value = indices[entry] * outputs, values[entry]
                 for c in range(outputs):
                     scores[c] += value * u[place + c]
-        rival = np.uint64(label == 0)
         for c in range(outputs):
             scores[c] += u[width * outputs + c]
+        rival = np.uint64(label == 0)
         for c in range(outputs):
             if c != label and scores[c] > scores[rival]:
-                rival = c
+                rival = np.uint64(c)
         error, pull = 1 + scores[rival] - scores[label], real(weights[at] / len(rows))
         if error > 0:
             total += pull * error
-            for c, slope in ((rival, pull), (label, -pull)):
+            for output, slope in ((rival, pull), (label, -pull)):
                 if dense:
                     for j in range(width):
-                        g[c * width + j] += slope * values[start + j]
+                        g[output * width + j] += slope * values[start + j]
                 else:
                     for entry in range(start, end):
-                        g[indices[entry] * outputs + c] += slope * values[entry]
-                g[width * outputs + c] += slope
+                        g[indices[entry] * outputs + output] += slope * values[entry]
+                g[width * outputs + output] += slope
     return total
 
 
 @_compile
-def _copy(shards: Shards, source: np.ndarray, target: np.ndarray, inward: bool) -> None:
+def _copy(shards: Shards, source: np.ndarray, target: np.ndarray, inward: np.bool_) -> None:
     """Parameters from torch's layout to the kernel's, or back."""
     width, outputs = shards.features, shards.outputs
     transposed = width if len(shards.indptr) and outputs > 1 else 0

@@ -16,7 +16,10 @@ from torchdec.methods import ZoSadom
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.sampling import Sampler
 from torchdec.training import exact
-from torchdec.training.problem import Plan
+from torchdec.training.problem import Plan, Problem
+
+_MOST_SCORES, _MOST_POINTS = 2**22, 32
+_SQUARED_AT_ONCE = 2**22
 
 
 @dataclass
@@ -51,7 +54,7 @@ class Objective:
         return size > self.selection_threshold * size.max()
 
 
-class LinearProblem:
+class LinearProblem(Problem):
     """`targets` are class numbers from 0, or values. `workers` gives each row's worker."""
 
     def __init__(
@@ -112,20 +115,28 @@ class LinearProblem:
 
         return FusedRounds(optimizer, sampler, features, targets, self.outputs, self.settings.slopes)
 
-    def objective(self, model: Any) -> float:
-        loss = self._loss(torch.from_numpy(scores(model, self.features)), torch.from_numpy(self.targets)).mean()
-        penalized = [model.weight, model.bias] if self.settings.penalize_bias else [model.weight]
-        x = np.concatenate([p.detach().numpy().ravel() for p in penalized], dtype=np.float64)
-        return float(loss) + float(self.weight_decay / 2 * (x * x).sum() + self.l1 * np.abs(x).sum())
+    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
+        """Many points share one pass over the rows, as many as keep their scores small."""
+        rows, width = self.features.shape
+        together = min(max(1, _MOST_SCORES // (max(rows, width) * self.outputs)), _MOST_POINTS)
+        targets, values = torch.from_numpy(self.targets)[:, None], []
+        for weight, bias in zip(*(points[name].detach().split(together) for name in ("weight", "bias")), strict=True):
+            outputs = scores(self.features, weight.flatten(0, 1), bias.flatten()).view(rows, *bias.shape)
+            loss = self._loss(outputs, targets.expand(rows, len(bias))).mean(dim=0)
+            x = (torch.cat([weight.flatten(1), bias], 1) if self.settings.penalize_bias else weight.flatten(1)).double()
+            values.append(loss + self.weight_decay / 2 * x.square().sum(dim=1) + self.l1 * x.abs().sum(dim=1))
+        return torch.cat(values).numpy()
 
     def metrics(self, model: Any) -> dict[str, float]:
         parts = {"train": (self.features, self.targets)} | ({"test": self.test} if self.test else {})
-        if self.settings.slopes is None:
-            return {f"accuracy/{name}": float(np.mean(decide(scores(model, x)) == y)) for name, (x, y) in parts.items()}
-        return {
-            f"loss/{name}": float(self._loss(torch.from_numpy(scores(model, x)), torch.from_numpy(y)).mean())
-            for name, (x, y) in parts.items()
-        }
+        metrics = {}
+        for name, (features, targets) in parts.items():
+            outputs = scores(features, model.weight, model.bias)
+            if self.settings.slopes is None:
+                metrics[f"accuracy/{name}"] = float(np.mean(decide(outputs.numpy()) == targets))
+            else:
+                metrics[f"loss/{name}"] = float(self._loss(outputs, torch.from_numpy(targets)).mean())
+        return metrics
 
     def optimum(self, insist: bool) -> float | None:
         return exact.optimum(self, insist)
@@ -134,8 +145,9 @@ class LinearProblem:
     def _row_square(self) -> float:
         """mean ‖row‖², counting the bias's constant 1."""
         values = self.features.data if sparse.issparse(self.features) else self.features
+        parts = np.array_split(values, 1 + values.size // _SQUARED_AT_ONCE)  # All squares would be a copy of the data.
         with np.errstate(over="ignore"):
-            return float(np.square(values).sum() / len(self.targets) + 1)
+            return float(sum(np.square(part).sum() for part in parts) / len(self.targets) + 1)
 
     def _loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """One loss per row."""
@@ -172,9 +184,12 @@ class LinearProblem:
         return run_round
 
 
-def scores(model: Any, features: Any) -> np.ndarray:
-    """`[rows, outputs]`, in float64."""
-    return features @ model.weight.detach().numpy().T.astype(np.float64, order="C") + model.bias.detach().numpy()
+def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:
+    """`[rows, outputs]`, in float64. Not through NumPy, whose threads would compete with those of the training."""
+    weight, bias = weight.detach().double(), bias.detach().double()
+    if sparse.issparse(features):
+        return torch.from_numpy(features @ weight.T.contiguous().numpy()).add_(bias)
+    return torch.addmm(bias, torch.from_numpy(features).double(), weight.T)
 
 
 def decide(scores: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """What a training run needs to know of a problem, and setting one up."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any
 
+import numpy as np
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from torchdec.memory import DEFAULT_LIMIT_GB, require_memory
 from torchdec.methods import Gossip, ZoSadom
@@ -32,34 +33,44 @@ class Plan:
     timeout: float = 300.0
 
 
-class Problem(Protocol):
-    @property
-    def weight_decay(self) -> float: ...
+class Problem(ABC):
+    weight_decay: float
+    l1: float
+    size: int  # the number of parameters
 
-    @property
-    def l1(self) -> float: ...
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-
+    @abstractmethod
     def model(self, dtype: str) -> nn.Module:
         """The starting point."""
 
-    def groups(self) -> list[dict[str, Any]] | None: ...
+    def groups(self) -> list[dict[str, Any]] | None:
+        return None
 
+    @abstractmethod
     def scale(self) -> float:
         """An automatic lr is a method's gain over this."""
 
+    @abstractmethod
     def lipschitz(self) -> float: ...
 
+    @abstractmethod
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
         """A function that runs the next round."""
 
-    def objective(self, model: Any) -> float: ...
+    @abstractmethod
+    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
+        """The objective at each of `{parameter name: [points, *shape]}`."""
 
-    def metrics(self, model: Any) -> dict[str, float]: ...
+    def objective(self, model: nn.Module) -> float:
+        return float(self.objectives({name: p[None] for name, p in model.named_parameters()})[0])
 
+    def worst_objective(self, optimizer: DecentralizedOptimizer) -> float:
+        """Among the answers of this process's workers."""
+        return float(self.objectives(answers.of_workers(optimizer)).max())
+
+    def metrics(self, model: nn.Module) -> dict[str, float]:
+        return {}
+
+    @abstractmethod
     def optimum(self, insist: bool) -> float | None:
         """None if finding it would take long, unless `insist`."""
 
@@ -95,13 +106,3 @@ def set_up(
         timeout=plan.timeout,
     )
     return optimizer, problem.rounds(optimizer, plan)
-
-
-def worker_objectives(problem: Problem, optimizer: DecentralizedOptimizer) -> list[float]:
-    """The objective at each own worker's answer."""
-    estimates, model = answers.of_workers(optimizer), SimpleNamespace()
-    objectives = []
-    for i in range(len(optimizer.own_workers)):
-        vars(model).update({name: answer[i] for name, answer in estimates.items()})
-        objectives.append(problem.objective(model))
-    return objectives

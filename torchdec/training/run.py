@@ -7,11 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from torchdec.monitor import Monitor
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.training import files
+from torchdec.training.problem import Problem
 from torchdec.transport import Ranks
 
 T = TypeVar("T")
@@ -23,6 +26,27 @@ class Stopped(Exception):
     def __init__(self, number: int, message: str) -> None:
         super().__init__(message)
         self.number = number
+
+
+class ProblemMonitor(Monitor):
+    """A problem evaluates all of a log point's models in one pass over its rows."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        optimizer: DecentralizedOptimizer,
+        directory: Path,
+        optimum: float | None,
+        every: int | None,
+        hparams: dict[str, Any],
+    ) -> None:
+        self._problem = problem
+        curves: dict[str, Any] = {"objective": problem.objective, "metrics": problem.metrics, "optimum": optimum}
+        super().__init__(optimizer, directory, every=every, hparams=hparams, **curves)
+
+    def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
+        stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}
+        return self._problem.objectives(stacked).tolist()
 
 
 def on_first_rank(ranks: Ranks, function: Callable[[], T]) -> T:

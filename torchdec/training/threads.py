@@ -37,7 +37,7 @@ def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, sha
 
 @cache
 def _openmp_is_safe(process: int) -> bool:
-    """GNU OpenMP hangs in a forked child, and beyond Linux, Numba may bring a second runtime that clashes with torch's."""
+    """It hangs in a forked child. Beyond Linux, Numba and torch may each bring a runtime of their own."""
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
     except (OSError, IndexError):
