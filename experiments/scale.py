@@ -1,14 +1,13 @@
-"""How time and memory grow with the workers, the rounds and the size of a file. Each point gets a fresh process."""
+"""How time and memory grow with the workers, the rounds and the size of a file."""
 
 import resource
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
@@ -16,11 +15,14 @@ import torch
 from omegaconf import DictConfig
 
 from experiments import cases, report
+from experiments.timing import ENDLESS, Step, race
 from torchdec import methods
 from torchdec.data import dataset, partition
 from torchdec.data.source import Source
 from torchdec.training.linear import LinearProblem, Objective
 from torchdec.training.problem import Plan, set_up
+
+Job = Callable[[], Step]
 
 
 def peak_mb() -> float:
@@ -30,38 +32,27 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def training(n: int, links: str, engine: str, rounds: int) -> tuple[float, float, float]:
-    """Milliseconds a round, peak MB, and MB above a process that has trained two workers. Shards are 32 × 123."""
+def training(n: int, links: str, engine: str, rounds: int) -> Step:
+    """A round on shards of 32 × 123."""
+    random = np.random.default_rng(0)
+    features = random.standard_normal((32 * n, 123), dtype=np.float32)
+    labels = 1 * (features[:, 0] + random.normal(size=32 * n) > 0)
+    problem = LinearProblem(Objective(weight_decay=0.01), features, labels, partition.assign("iid", labels, n, 0), n)
+    return set_up(problem, cases.network(links, n), methods.Damped(), Plan(rounds, engine=engine))[1]
+
+
+def reading(path: str) -> Step:
+    return lambda: dataset.load(Source(path=path, test_fraction=0), True, 0, lambda note: None)
+
+
+def memory(warm_up: Job, job: Job, calls: int) -> tuple[float, float]:
+    """Peak MB of the process, and MB above what it held after a tiny job of the same kind."""
     torch.set_num_threads(1)
-
-    def run(n: int, rounds: int) -> float:
-        random = np.random.default_rng(0)
-        features = random.standard_normal((32 * n, 123), dtype=np.float32)
-        labels = 1 * (features[:, 0] + random.normal(size=32 * n) > 0)
-        problem = LinearProblem(
-            Objective(weight_decay=0.01), features, labels, partition.assign("iid", labels, n, 0), n
-        )
-        _, run_round = set_up(problem, cases.network(links, n), methods.Damped(), Plan(rounds, engine=engine))
-        times = []
-        for _ in range(rounds):
-            start = time.perf_counter()
-            run_round()
-            times.append(time.perf_counter() - start)
-        return 1e3 * float(np.mean(np.sort(times)[: max(1, int(0.9 * rounds))]))
-
-    run(2, 2)
-    idle = psutil.Process().memory_info().rss / 1e6
-    return run(n, rounds), peak_mb(), peak_mb() - idle
-
-
-def reading(path: str) -> tuple[float, float, float]:
-    """Milliseconds, peak MB, and MB above the idle process."""
-    idle, times = psutil.Process().memory_info().rss / 1e6, []
-    for _ in range(3):
-        start = time.perf_counter()
-        dataset.load(Source(path=path, test_fraction=0), True, 0, lambda note: None)
-        times.append(time.perf_counter() - start)
-    return 1e3 * min(times), peak_mb(), peak_mb() - idle
+    warm_up()()
+    idle, step = psutil.Process().memory_info().rss / 1e6, job()
+    for _ in range(calls):
+        step()
+    return peak_mb(), peak_mb() - idle
 
 
 def samples(config: DictConfig) -> dict[str, str]:
@@ -81,32 +72,37 @@ def samples(config: DictConfig) -> dict[str, str]:
 def main(config: DictConfig) -> None:
     rows = []
 
-    def compare(what: str, function: Callable[..., tuple[float, float, float]], *sizes: tuple[Any, ...]) -> None:
+    def compare(what: str, jobs: list[Job], calls: tuple[int, int]) -> None:
+        """`jobs` are tiny, small and large. Memory needs a fresh process each; timings take turns in this one."""
+        tasks = [(jobs[0], job, count) for job, count in zip(jobs[1:], calls, strict=True)]
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-            small, large = (
-                pool.submit(function, *size).result() if config.isolate else function(*size) for size in sizes
-            )
-        growth = {"time grows": large[0] / small[0], "added memory grows": large[2] / small[2]}
-        rows.append({"tenfold": what, "ms before": small[0], "ms after": large[0], "peak MB after": large[1], **growth})
+            small, large = (pool.submit(memory, *task).result() if config.isolate else memory(*task) for task in tasks)
+        times: dict[str, float | None] = dict.fromkeys(["ms before", "ms after", "time grows"])
+        if calls[0] == calls[1]:  # Otherwise the jobs are the same, and only run for different lengths.
+            before, after = race(config, [job() for job in jobs[1:]])
+            times = dict(zip(times, (before / 1e3, after / 1e3, after / before), strict=True))
+        rows.append({"tenfold": what, **times, "peak MB after": large[0], "added memory grows": large[1] / small[1]})
 
+    torch.set_num_threads(1)
     n, rounds = config.workers, config.rounds
     for links, engine in config.runs:
-        sizes = [(size, links, engine, rounds) for size in (n, 10 * n)]
-        compare(f"workers, to {10 * n:,}: {links}, {engine}", training, *sizes)
-    compare(f"rounds, to {100 * rounds:,}", training, *[(n, "matching", "fused", k * rounds) for k in (10, 100)])
+        jobs: list[Job] = [partial(training, size, links, engine, ENDLESS) for size in (2, n, 10 * n)]
+        compare(f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds))
+    jobs = [partial(training, size, "matching", "fused", ENDLESS) for size in (2, n, n)]
+    compare(f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))
     with tempfile.TemporaryDirectory() as folder:
         for name, text in samples(config).items():
-            paths = [Path(folder) / f"{name}{times}" for times in (1, 10)]
-            for path, times in zip(paths, (1, 10), strict=True):
-                path.write_text(text * times)
-            compare(f"file: {name}", reading, *[(str(path),) for path in paths])
+            paths = [Path(folder) / f"{name}{size}" for size in range(3)]
+            for path, content in zip(paths, ("".join(text.splitlines(True)[:40]), text, 10 * text), strict=True):
+                path.write_text(content)
+            compare(f"file: {name}", [partial(reading, str(path)) for path in paths], (1, 1))
     report.write_table("scale", rows)
 
     figure, axis = report.panels(1, 1)
     figure.set_size_inches(8, 4)
     places = np.arange(len(rows))
     for shift, key in ((-0.2, "time grows"), (0.2, "added memory grows")):
-        axis.barh(places + shift, [row[key] for row in rows], 0.4, label=key)
+        axis.barh(places + shift, [row[key] or 0 for row in rows], 0.4, label=key)
     axis.axvline(10, color="k", ls=":", label="linear")
     axis.set(yticks=places, yticklabels=[row["tenfold"] for row in rows], xlabel="factor, for a tenfold size")
     axis.invert_yaxis()

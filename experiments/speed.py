@@ -4,8 +4,8 @@ import copy
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,32 +19,14 @@ from tvopt import costs, sets
 from tvopt import networks as tvopt_networks
 
 from experiments import cases, report
+from experiments.timing import ENDLESS, Step, race
 from torchdec import DecentralizedOptimizer, methods, networks
 from torchdec.data import partition
 from torchdec.training.linear import LinearProblem, Objective
 from torchdec.training.problem import Plan, set_up
+from torchdec.training.run import ProblemMonitor
 
-Step = Callable[[], object]
-ENDLESS = 10**9
 WORKERS, ROWS, FEATURES = 100, 32, 123
-
-
-def race(config: DictConfig, steps: list[Step], unit: int = 1, repeats: int | None = None) -> list[float]:
-    """Median microseconds per call. The contestants take turns, so that a busy moment hits them alike."""
-    calls = []
-    for step in steps:
-        for _ in range(2):  # The first pass compiles.
-            start = time.perf_counter()
-            for _ in range(unit):
-                step()
-        calls.append(unit * max(1, round(config.seconds / (time.perf_counter() - start))))
-    times = np.zeros((repeats or config.repeats, len(steps)))
-    for repeat, at in np.ndindex(times.shape):
-        start = time.perf_counter()
-        for _ in range(calls[at]):
-            steps[at]()
-        times[repeat, at] = (time.perf_counter() - start) / calls[at]
-    return (1e6 * np.median(times, axis=0)).tolist()
 
 
 def row(what: str, peer: str, times: list[float]) -> dict[str, Any]:
@@ -129,10 +111,13 @@ def fused(config: DictConfig) -> list[dict[str, Any]]:
 
     contestants = [rounds(problem, "fused"), rounds(problem, "fused", 2), rounds(dense, "fused")]
     one, two, on_dense, *autograd = race(config, [*contestants, rounds(dense, "autograd"), rounds(problem, "autograd")])
+    digits = cases.problem({"data": "digits", "weight_decay": 1e-3}, None, "label_sorted", WORKERS)
+    classes = race(config, [rounds(digits, "fused"), rounds(digits, "autograd")])
     name = "a9a" if config.data_dir else "random rows"
     return [
         row(f"fused round, {name}", "drop-in, the faster of dense and sparse", [one, min(autograd)]),
         row(f"fused round, {name} made dense", "drop-in, dense", [on_dense, autograd[0]]),
+        row("fused round, digits", "drop-in", classes),
         row("fused round, two threads", "one thread", [two, one]),
     ]
 
@@ -203,20 +188,43 @@ def time_to_gap(config: DictConfig) -> list[dict[str, Any]]:
 
 def graphs(config: DictConfig) -> list[dict[str, Any]]:
     def on(network: networks.Network) -> dict[str, Any]:
-        fixed = networks.Cycle([network.edge_index(0)], WORKERS)
-        optimizer = DecentralizedOptimizer(nn.Linear(FEATURES, 1), fixed, rounds=ENDLESS, local_steps=1, lr=0.1)
+        n = network.num_workers
+        ready = networks.Cycle([network.edge_index(k) for k in range(4)], n)
+        optimizer = DecentralizedOptimizer(nn.Linear(FEATURES, 1), ready, rounds=ENDLESS, local_steps=1, lr=0.1)
         optimizer._engine.begin()
         rounds = iter(range(ENDLESS))
-        times = race(config, [lambda: network._links(next(rounds)), lambda: optimizer._engine.count(1)], unit=40)
-        return row(f"making a round of {type(network).__name__}", "the default's exchange on it", times)
+        contestants: list[Step] = [lambda: network._links(next(rounds)), lambda: optimizer._engine.count(1)]
+        times = race(config, contestants, unit=network._block_size)
+        return row(f"making a round of {type(network).__name__}({n})", "the default's exchange on it", times)
 
     kinds = (networks.RandomMatching, networks.ErdosRenyi, networks.RandomGeometric, networks.MovingWorkers)
-    return [on(kind(WORKERS)) for kind in kinds]
+    return [on(kind(n)) for n in config.graph_sizes for kind in kinds]
+
+
+def short_run(config: DictConfig) -> list[dict[str, Any]]:
+    """What logging and the exact solve add to the command's 300 rounds, once everything is imported."""
+
+    def on(name: str, problem: LinearProblem) -> list[dict[str, Any]]:
+        def train(logged: bool) -> None:
+            network = networks.RandomGeometric(len(problem.sizes))
+            optimizer, run_round = set_up(problem, network, methods.Damped(), Plan(config.short_rounds))
+            with tempfile.TemporaryDirectory() as folder:
+                monitor = ProblemMonitor(problem, optimizer, Path(folder), 0.0, None, {}) if logged else None
+                while optimizer.round < optimizer.rounds:
+                    run_round()
+                    if monitor:
+                        monitor._after_step()
+
+        contestants: list[Step] = [lambda: train(False), lambda: train(True), lambda: problem.optimum(False)]
+        bare, logged, solve = race(config, contestants, repeats=min(config.repeats, 7))
+        parts = {"logging": logged - bare} | ({"exact solve": solve} if problem.optimum(False) else {})
+        return [row(f"{part}, {name}", "the training", [max(time, 1), bare]) for part, time in parts.items()]
+
+    small = cases.problem({"data": "breast_cancer", "weight_decay": 0.01}, None, "label_sorted", 16)
+    return on("breast cancer", small) + on("a9a" if config.data_dir else "random rows", census(config))
 
 
 def command(config: DictConfig) -> list[dict[str, Any]]:
-    """What a short run spends on starting, on logging and on the exact solve."""
-
     def python(*arguments: str) -> Step:
         def run() -> None:
             with tempfile.TemporaryDirectory() as folder:
@@ -224,18 +232,22 @@ def command(config: DictConfig) -> list[dict[str, Any]]:
 
         return run
 
-    options: tuple[list[str], ...] = ([], ["exact=false"], ["log_every=300"])
-    runs = [python("-m", "torchdec", *more) for more in options] + [python("-c", "import torch")]
-    default, *others = race(config, runs, repeats=3)
-    peers = ("the same with exact=false", "the same with two log points", "python -c 'import torch'")
-    return [row("the default command", peer, [default, other]) for peer, other in zip(peers, others, strict=True)]
+    libraries = "torch.utils.tensorboard, hydra, pandas, sklearn.datasets, sklearn.model_selection, numba, cvxpy"
+    sweep = ("--multirun", "seed=0,1,2,3,4")
+    runs = [("-m", "torchdec"), ("-m", "torchdec", *sweep), ("-c", "import torch"), ("-c", f"import {libraries}")]
+    one, five, torch_alone, imports = race(config, [python(*line) for line in runs], repeats=5)
+    return [
+        row("the default command", "importing torch", [one, torch_alone]),
+        row("the default command", "importing the libraries that it uses", [one, imports]),
+        row("each further job of a sweep", "the default command", [(five - one) / 4, one]),
+    ]
 
 
 @report.experiment("speed")
 def main(config: DictConfig) -> None:
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (drop_in, fused, against_tvopt, time_to_gap, graphs, command)}
+    parts = {part.__name__: part for part in (drop_in, fused, against_tvopt, time_to_gap, graphs, short_run, command)}
     with threadpool_limits(1, "blas"):
         rows = [line for name in config.parts for line in parts[name](config)]
     report.write_table("speed", rows)

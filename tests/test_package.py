@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+import torchdec
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,6 +21,13 @@ def test_importing_loads_no_heavy_extras():
         "print({'hydra', 'tensorboard', 'pandas', 'sklearn', 'cvxpy', 'numba', 'torch._dynamo'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_every_name_is_there_after_a_plain_import():
+    code = "import torchdec; [getattr(torchdec, name) for name in [*dir(torchdec), 'optimizer']]; print(dir(torchdec))"
+    assert "'DecentralizedOptimizer'" in subprocess.check_output([sys.executable, "-c", code], text=True)
+    with pytest.raises(AttributeError, match="nothing"):
+        torchdec.nothing  # noqa: B018
 
 
 def test_the_wheel_runs_from_any_folder(tmp_path):

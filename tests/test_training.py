@@ -1,5 +1,9 @@
 """The compiled kernel against autograd, the exact solver against others, and the partitions."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +14,7 @@ from tests import helpers
 from tests.helpers import VARIANTS, rows_of, same
 from torchdec import methods, networks
 from torchdec.data import partition
-from torchdec.training import fused
+from torchdec.training import fused, threads
 from torchdec.training.linear import LinearProblem, Objective
 from torchdec.training.problem import Plan, set_up
 
@@ -50,11 +54,68 @@ def test_the_kernel_with_a_free_bias(method):
     same(fit(task, method), fit(task, method, engine="autograd"), 1e-9)
 
 
-def test_threads_change_nothing(monkeypatch):
-    alone = fit(problem(), dtype="float32")
-    monkeypatch.setattr(fused, "_WORTH_A_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    same(fit(problem(), dtype="float32"), alone)
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("method", ["damped", "adom_plus"])
+def test_threads_change_nothing(monkeypatch, method, openmp):
+    alone = fit(problem(), method)
+    monkeypatch.setattr(fused.FusedRounds, "_threads", lambda self, steps: 3)
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp_is_safe", lambda process: False)
+    same(fit(problem(), method), alone)
+    optimizer, run_round = set_up(problem("absolute"), networks.Ring(5), methods.Damped(), Plan(dtype="float64"))
+    run_round.shards.values[-1] = np.nan
+    with pytest.raises(FloatingPointError, match="worker 4 "):
+        run_round()
+    assert optimizer.round == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_threaded_fits_side_by_side_and_after_a_fork(layer):
+    code = """
+import multiprocessing.pool, numpy as np, torch
+from torchdec import DecentralizedSVC
+
+x = np.random.default_rng(0).normal(size=(8000, 30))
+def fit(_):
+    return DecentralizedSVC(rounds=20).fit(x, x[:, 0] > 0).coef_.tobytes()
+
+torch.set_num_threads(3)
+fits = [fit(0), *multiprocessing.pool.ThreadPool(2).map(fit, range(4))]
+print(torch.get_num_threads())
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    fits.append(pool.apply_async(fit, [0]).get(60))
+print(len(set(fits)))
+"""
+    environment = os.environ | {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split() == ["3", "1"]
+
+
+@pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 3), ("pinball", 0)])
+@pytest.mark.parametrize("csr", [False, True])
+def test_objectives_of_many_points(loss, classes, csr):
+    task = problem(loss, classes, csr, penalize_bias=csr)
+    weight, bias = torch.randn(70, task.outputs, 6), torch.randn(70, task.outputs)
+    rows, y = sparse.csr_array(task.features).toarray(), task.targets
+    expected = []
+    for w, b in zip(weight.double().numpy(), bias.double().numpy(), strict=True):
+        scores, x = rows @ w.T + b, np.append(w, b if csr else [])
+        if classes == 3:
+            each = (scores + 1 - np.eye(3)[y]).max(axis=1) - scores[np.arange(41), y]
+        elif classes == 2:
+            each = np.maximum(0, 1 - (2 * y - 1) * scores[:, 0])
+        else:
+            each = np.maximum(0.7 * (y - scores[:, 0]), 0.3 * (scores[:, 0] - y))
+        expected.append(each.mean() + 0.05 * x @ x + 0.01 * np.abs(x).sum())
+    assert task.objectives({"weight": weight, "bias": bias}) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("dense", [networks.Complete(5), networks.LinkLoss(networks.RandomGeometric(5, 1.0), 0.5)])
+def test_too_many_links_are_refused(dense, monkeypatch):
+    monkeypatch.setattr("torchdec.training.problem._BYTES_PER_LINK", 1e9)
+    set_up(problem(), networks.Ring(5), methods.Damped(), Plan())
+    with pytest.raises(ValueError, match=r"12 links a round .* sparser"):
+        set_up(problem(), dense, methods.Damped(), Plan())
 
 
 def test_the_kernel_stops_a_worker_that_is_not_finite():

@@ -112,10 +112,33 @@ def test_forward_hooks_are_kept():
     assert make(model=model).workers(torch.randn(4, 3)).eq(7).all()
 
 
-def test_sparse_batches():
-    workers, _ = spread(nn.Linear(3, 2))
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_sparse_batches(outputs):
+    workers, _ = spread(nn.Linear(3, outputs))
     x = torch.randn(8, 3).double().relu()
-    same(workers(x.to_sparse()), workers(x), 1e-12)
+    entries = x.to_sparse()
+    halves = torch.sparse_coo_tensor(
+        entries.indices().flip(1).repeat(1, 2), entries.values().flip(0).repeat(2) / 2, x.shape, check_invariants=True
+    )
+    results = [(out := workers(v), torch.autograd.grad(out.sin().sum(), workers.weight)) for v in (x, entries, halves)]
+    same(results[1:], results[:1] * 2, 1e-12)
+
+
+def test_a_failed_forward_leaves_the_parameters_in_place():
+    workers, _ = spread(Tied())
+    before = list(workers.parameters())
+    with pytest.raises(RuntimeError):
+        workers(torch.zeros(8, 7).double())
+    assert all(now is then for now, then in zip(workers.parameters(), before, strict=True))
+
+
+def test_a_penalty_counts_tied_weights_once():
+    model = Tied().double()
+
+    def squares(model):
+        return sum(p.square().sum() for p in model.parameters())
+
+    same(make(model=model).penalty(squares), squares(model), 1e-12)
 
 
 @pytest.mark.parametrize("build", [lambda: nn.Linear(3, 1), lambda: nn.Sequential(Tied(), nn.Linear(3, 1))])

@@ -11,7 +11,6 @@ from torchdec.command.schema import NETWORKS
 from torchdec.data import dataset, partition
 from torchdec.data.dataset import Dataset
 from torchdec.data.source import Source
-from torchdec.memory import require_memory
 from torchdec.methods.base import Method
 from torchdec.networks import Network
 from torchdec.text import Report, some
@@ -79,12 +78,7 @@ def _network(config: dict[str, Any], usual_workers: int) -> Network:
     name, options = checks.one_of("network.name", config["network"]["name"], NETWORKS), _options(config["network"])
     if options.get("num_workers", 0) is None:
         options["num_workers"] = usual_workers
-    network = NETWORKS[name](**options)
-    if name in ("complete", "erdos_renyi", "random_geometric", "moving_workers"):
-        density = getattr(network, "probability", min(1.0, np.pi * getattr(network, "radius", 1.0) ** 2))
-        links = density * network.num_workers**2 / 2
-        require_memory(100 * links, config["max_memory_gb"], f"{links:,.0f} links a round", "Use a sparser network")
-    return network
+    return NETWORKS[name](**options)
 
 
 def _faulty(network: Network, config: dict[str, Any]) -> Network:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
@@ -76,6 +77,17 @@ class Method:
     """Whether it can use links that work in one direction only."""
     gains: ClassVar[tuple[float, float] | None] = None
     """With `lr=None`, lr = gain / scale: the gain for a linear model and for any other. None if it takes no lr."""
+    derivative_free: ClassVar[bool] = False
+    """Whether its gradients come from `estimate`."""
+
+    @property
+    def needs_lr(self) -> bool:
+        """Whether its options rule out the automatic lr."""
+        return False
+
+    def with_lipschitz(self, bound: float) -> Method:
+        """This method with a bound on the workers' subgradients filled in, if it uses one and was given none."""
+        return self
 
     def prepare(self, network: Network, rounds: int) -> Method:
         """This method with what it needs to know of the network filled in."""
@@ -92,6 +104,12 @@ class Method:
         return None
 
     def step(self, b: Block, g: Tensor, clock: Clock) -> None:
+        raise NotImplementedError
+
+    def estimate(
+        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: range
+    ) -> list[Tensor]:
+        """One gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
         raise NotImplementedError
 
     def diagnostics(self, b: Block) -> dict[str, Tensor]:

@@ -54,6 +54,10 @@ class Gossip(Method):
         if "lr" in (self.options or {}):
             raise ValueError("Give lr to DecentralizedOptimizer, not in Gossip's options, so that schedulers see it.")
 
+    @property
+    def needs_lr(self) -> bool:
+        return self.optimizer is not None
+
     def rule(self, b: Block, clock: Clock) -> Rule | None:
         if self.optimizer is not None:
             return None

@@ -1,6 +1,7 @@
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ class ZoSadom(AdomPlus):
 
     name = "zo_sadom"
     gains = None
+    derivative_free = True
 
     smoothing: float = 0.1
     lipschitz: float | None = None
@@ -42,10 +44,13 @@ class ZoSadom(AdomPlus):
             checks.positive("lipschitz", self.lipschitz)
         checks.whole("seed", self.seed, minimum=0)
 
+    def with_lipschitz(self, bound: float) -> Self:
+        # Checkpoints compare the options, so the last digits, which may differ between machines, must go.
+        return replace(self, lipschitz=self.lipschitz or float(f"{bound:.3g}"))
+
     def estimate(
         self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: range
     ) -> list[Tensor]:
-        """One gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
         widths = [b.x.shape[1] for b in blocks]
         d, rho = sum(widths), self.smoothing
         e = torch.special.ndtri(torch.from_numpy(uniform(self.seed, "sphere", step, np.c_[workers], np.arange(d))))

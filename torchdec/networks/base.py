@@ -78,6 +78,10 @@ class Network:
         """Rounds start, ..., start + count − 1, with Metropolis weights. `count` is 1 unless `_use_blocks` ran."""
         raise NotImplementedError
 
+    def _density(self) -> float:
+        """About what share of all pairs is linked in a round, for networks whose links can outgrow the memory."""
+        return 0.0
+
     def _use_blocks(self) -> None:
         """Make many rounds at once, as one graph: for small networks, the cost of a NumPy call is all there is."""
         self._block_size = max(1, _BLOCK_NODES // max(self.num_workers, 32))

@@ -26,6 +26,9 @@ class _Fault(Network):
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def _density(self) -> float:
+        return self.network._density()  # Its links are made before any fail.
+
     def _make(self, start: int, count: int) -> list[Links]:
         n, rounds = self.num_workers, [self.network._links(k) for k in range(start, start + count)]
         place = np.repeat(np.arange(count), [len(links.first) for links in rounds])

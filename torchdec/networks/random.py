@@ -38,6 +38,13 @@ class _Random(Network):
         return list(rounds.values())
 
 
+class _InSquare(_Random):
+    radius: float
+
+    def _density(self) -> float:
+        return min(1.0, math.pi * self.radius**2)
+
+
 class RandomMatching(_Random):
     """Workers pair off at random in every round; with an odd number, one sits out."""
 
@@ -70,6 +77,9 @@ class ErdosRenyi(_Random):
         self.probability = checks.fraction("probability", chosen, zero=False)
         super().__init__(num_workers, weights, seed, redraws, probability=self.probability)
 
+    def _density(self) -> float:
+        return self.probability
+
     def _pairs(self, rounds: np.ndarray, attempt: int) -> Pairs:
         # Jumping from one present link to the next costs O(links), where a coin for each pair would cost O(n²).
         n, p = self.num_workers, self.probability
@@ -83,7 +93,7 @@ class ErdosRenyi(_Random):
         return place * n + high, place * n + index - high * (high - 1) // 2
 
 
-class RandomGeometric(_Random):
+class RandomGeometric(_InSquare):
     """Workers land anew in the unit square in every round, and those within `radius` are linked.
 
     The default radius, √(1.2 ln(n) / n), connects most draws. A round that comes out disconnected, in ten pieces or
@@ -107,7 +117,7 @@ class RandomGeometric(_Random):
         return _within(coordinates, self.radius)
 
 
-class MovingWorkers(_Random):
+class MovingWorkers(_InSquare):
     """Workers cross the unit square at `speed` per round and bounce off its walls; those within `radius` are linked."""
 
     def __init__(

@@ -60,6 +60,9 @@ class Complete(_Regular):
     def __init__(self, num_workers: int, *, weights: str = "metropolis") -> None:
         super().__init__(num_workers, weights)
 
+    def _density(self) -> float:
+        return 1.0
+
     def _pairs(self, workers: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         first, second = np.triu_indices(len(workers), 1)
         return first, second

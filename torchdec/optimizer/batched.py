@@ -55,6 +55,10 @@ def _sparse_product(x: Tensor, weight: Tensor) -> Tensor:
     """One block-diagonal product for all workers, from sparse `[workers, rows, in]`."""
     x = x.coalesce()
     (n, rows, width), (worker, row, column) = x.shape, x.indices()
-    indices = torch.stack([worker * rows + row, worker * width + column])
-    blocks = torch.sparse_coo_tensor(indices, x.values(), (n * rows, n * width), check_invariants=False)
+    row, column = worker * rows + row, worker * width + column
+    if weight.shape[1] == 1:  # torch's sparse product would sort all entries for the backward pass.
+        terms = weight.flatten().gather(0, column) * x.values()
+        return terms.new_zeros(n * rows).scatter_add(0, row, terms).view(n, rows, 1)
+    indices, shape = torch.stack([row, column]), (n * rows, n * width)
+    blocks = torch.sparse_coo_tensor(indices, x.values(), shape, check_invariants=False, is_coalesced=True)
     return torch.sparse.mm(blocks, weight.mT.reshape(n * width, -1)).view(n, rows, -1)

@@ -129,8 +129,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One local step on every worker. Every `local_steps` calls end in one communication round."""
         engine = self._engine
-        derivative_free = isinstance(engine.method, methods.ZoSadom)
-        loss = None
+        derivative_free, loss = engine.method.derivative_free, None
         if closure is not None and not (derivative_free and self.round < self.rounds):
             with torch.enable_grad():
                 loss = closure()
@@ -238,8 +237,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         group["auto_lr"] = not given and self.method.gains is not None
         if given and self.method.gains is None:
             warnings.warn(f"The method '{self.method.name}' sets its own step sizes and ignores lr.", stacklevel=2)
-        if not given and isinstance(self.method, methods.Gossip) and self.method.optimizer is not None:
-            raise ValueError(f"Give an lr for {self.method.optimizer.__name__}: the automatic one is for plain steps.")
+        if not given and self.method.needs_lr:
+            raise ValueError("Give an lr for the method's own optimizer: the automatic one is for plain steps.")
         return group
 
     def _refresh(self) -> None:

@@ -6,16 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.methods import ZoSadom
 from torchdec.optimizer.engine import Engine
 
 
 def estimate(engine: Engine, closure: Callable[[], Any] | None, factor: int) -> tuple[list[Tensor], Any]:
     """The method's gradient estimates, and the closure's loss where the workers stand."""
-    assert isinstance(engine.method, ZoSadom)
     if closure is None:
         raise ValueError(
-            "The method 'zo_sadom' works from loss values, so it needs optimizer.step(closure). "
+            f"The method '{engine.method.name}' works from loss values, so it needs optimizer.step(closure). "
             "Let the closure return the loss of each row, or of each worker."
         )
     count, home = len(engine.transport.own), [b.x.clone() for b in engine.blocks]

@@ -101,8 +101,9 @@ class Workers(nn.Module):
             return x.view(n, rows // n, *x.shape[1:])
         x = x.to_sparse_coo().coalesce()
         (row, column), each = x.indices(), rows // n
-        indices = torch.stack([row // each, row % each, column])
-        return torch.sparse_coo_tensor(indices, x.values(), (n, each, x.shape[1]), check_invariants=False)
+        worker = row // each
+        indices, shape = torch.stack([worker, row - worker * each, column]), (n, each, x.shape[1])
+        return torch.sparse_coo_tensor(indices, x.values(), shape, check_invariants=False, is_coalesced=True)
 
     def _check_stacked(self, x: Tensor) -> Tensor:
         if x.shape[0] != self._count:

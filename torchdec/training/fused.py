@@ -8,7 +8,6 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchdec.methods import ZoSadom
 from torchdec.methods.base import Rule
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.sampling import Sampler
@@ -88,7 +87,7 @@ class FusedRounds:
             threads.run(*_EVALUATE, self._threads(1), self.shards, rows, weights, x, losses, gradients)
             return torch.from_numpy(losses), self._parts(gradients)
 
-        if not isinstance(engine.method, ZoSadom):
+        if not engine.method.derivative_free:
             return at([b.x for b in engine.blocks])[1]
 
         def values(shifts: list[Tensor]) -> Tensor:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor, nn
 
-from torchdec.methods import Damped, ZoSadom
+from torchdec.methods import Damped
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.theory import HardInstance
+from torchdec.training.autograd import local_step
 from torchdec.training.problem import Plan, Problem
 
 
@@ -33,16 +34,9 @@ class HardProblem(Problem):
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
         x = optimizer.workers.get_parameter("x")
 
-        def losses() -> Tensor:
-            each = self.instance.losses(x, optimizer.own_workers)
-            if not isinstance(optimizer.method, ZoSadom):
-                optimizer.zero_grad()
-                each.mean().backward()
-            return each
-
         def run_round() -> None:
             for _ in range(optimizer.local_steps):
-                optimizer.step(losses)
+                local_step(optimizer, lambda: self.instance.losses(x, optimizer.own_workers))
 
         return run_round
 

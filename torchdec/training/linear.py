@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from torchdec import checks, losses
 from torchdec.memory import require_memory
-from torchdec.methods import ZoSadom
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.sampling import Sampler
 from torchdec.training import exact
+from torchdec.training.autograd import autograd_rounds
 from torchdec.training.problem import Plan, Problem
 
 _MOST_SCORES, _MOST_POINTS = 2**22, 32
@@ -110,7 +110,7 @@ class LinearProblem(Problem):
         rows = slice(sum(self.sizes[: own.start]), sum(self.sizes[: own.stop]))
         features, targets = self.features[rows], self.targets[rows]
         if checks.one_of("engine", plan.engine, ("fused", "autograd")) == "autograd":
-            return self._autograd_rounds(optimizer, sampler, features, targets)
+            return autograd_rounds(optimizer, sampler, features, targets, self._loss)
         from torchdec.training.fused import FusedRounds
 
         return FusedRounds(optimizer, sampler, features, targets, self.outputs, self.settings.slopes)
@@ -158,31 +158,6 @@ class LinearProblem(Problem):
             outputs, targets, reduction="none"
         )
 
-    def _autograd_rounds(
-        self, optimizer: DecentralizedOptimizer, sampler: Sampler, features: Any, targets: np.ndarray
-    ) -> Callable[[], None]:
-        dtype = optimizer._engine.blocks[0].x.dtype
-        batch: list[Tensor] = []
-
-        def row_losses() -> Tensor:
-            return batch[2] * self._loss(optimizer.workers(batch[0]), batch[1])
-
-        def run_round() -> None:
-            for _ in range(optimizer.local_steps):
-                if not batch or sampler.steps_per_epoch > 1:
-                    rows, weights = (array.ravel() for array in sampler.batch(optimizer.steps))
-                    y = torch.from_numpy(targets[rows])
-                    y = y.to(dtype) if y.is_floating_point() else y
-                    batch[:] = _tensor(features[rows]).to(dtype), y, torch.from_numpy(weights).to(dtype)
-                if isinstance(optimizer.method, ZoSadom):
-                    optimizer.step(row_losses)
-                else:
-                    optimizer.zero_grad()
-                    row_losses().mean().backward()
-                    optimizer.step()
-
-        return run_round
-
 
 def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:
     """`[rows, outputs]`, in float64. Not through NumPy, whose threads would compete with those of the training."""
@@ -195,11 +170,3 @@ def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:
 def decide(scores: np.ndarray) -> np.ndarray:
     """Class numbers from scores."""
     return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
-
-
-def _tensor(features: Any) -> Tensor:
-    if not sparse.issparse(features):
-        return torch.from_numpy(features)
-    entries = features.tocoo()
-    indices = torch.from_numpy(np.stack(entries.coords))
-    return torch.sparse_coo_tensor(indices, entries.data, entries.shape, check_invariants=False)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchdec.memory import DEFAULT_LIMIT_GB, require_memory
-from torchdec.methods import Gossip, ZoSadom
 from torchdec.methods.base import Method
 from torchdec.networks import Network
 from torchdec.optimizer import DecentralizedOptimizer, answers
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
+_BYTES_PER_LINK = 100  # while a round is made
 
 
 @dataclass(frozen=True)
@@ -87,17 +87,17 @@ def set_up(
         f"{workers:,} workers × {problem.size:,} parameters × {copies} copies in {plan.dtype}",
         "Use fewer workers or features",
     )
+    links = network._density() * network.num_workers**2 / 2
+    require_memory(_BYTES_PER_LINK * links, plan.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network")
     lr = plan.lr
-    if lr is None and method.gains and not (isinstance(method, Gossip) and method.optimizer):
+    if lr is None and method.gains and not method.needs_lr:
         lr = method.gains[0] / problem.scale()  # All rows are at hand, so nothing needs probing.
-    if isinstance(method, ZoSadom) and method.lipschitz is None:
-        method = replace(method, lipschitz=float(f"{problem.lipschitz():.3g}"))
     optimizer = DecentralizedOptimizer(
         problem.model(plan.dtype),
         network,
         rounds=plan.rounds,
         local_steps=plan.local_steps,
-        method=method,
+        method=method.with_lipschitz(problem.lipschitz()),
         lr=lr,
         weight_decay=problem.weight_decay,
         l1=problem.l1,
