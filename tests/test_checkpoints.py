@@ -6,7 +6,7 @@ import signal
 import pytest
 import torch
 
-from tests.helpers import METHODS, ROOT, events, model_of, same
+from tests.helpers import METHODS, ROOT, events, model_of, rows_of, same, toy, train
 from torchdec.training import files
 from torchdec.training.fused import FusedRounds
 
@@ -113,3 +113,12 @@ def test_files_of_every_stored_format_still_open(command, tmp_path, saved):
     resumed = command((saved / "command.txt").read_text() + " resume=true")
     assert "Resuming from round 5" in resumed.err
     same(model_of(resumed.directory), model_of(saved), 1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/formats/*/pickled.pt")), ids=lambda path: path.parent.name)
+def test_whole_pickled_objects_still_open(path):
+    """An optimizer stopped after seven steps, and a fitted estimator. Their classes cannot move or be renamed."""
+    saved, (x, y) = torch.load(path, weights_only=False), toy()
+    same(rows_of(train(saved["optimizer"], x, y)), saved["end"], 1e-9)
+    same(saved["estimator"].decision_function(x.numpy()), saved["scores"], 1e-12)
+    same(saved["estimator"].fit(x.numpy(), y.numpy()).decision_function(x.numpy()), saved["scores"], 1e-9)
