@@ -11,7 +11,8 @@ from torchdec.data import dataset, partition
 from torchdec.data.source import Source
 from torchdec.methods import Damped
 from torchdec.methods.base import Method
-from torchdec.training.linear import LinearProblem, Objective
+from torchdec.training.linear import LinearProblem
+from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, Problem, set_up
 
 

@@ -22,7 +22,8 @@ from experiments import cases, report
 from experiments.timing import ENDLESS, Step, race
 from torchdec import DecentralizedOptimizer, methods, networks
 from torchdec.data import partition
-from torchdec.training.linear import LinearProblem, Objective
+from torchdec.training.linear import LinearProblem
+from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, set_up
 from torchdec.training.run import ProblemMonitor
 

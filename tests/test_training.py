@@ -15,7 +15,8 @@ from tests.helpers import VARIANTS, rows_of, same
 from torchdec import methods, networks
 from torchdec.data import partition
 from torchdec.training import fused, threads
-from torchdec.training.linear import LinearProblem, Objective
+from torchdec.training.linear import LinearProblem
+from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, set_up
 
 
@@ -93,9 +94,12 @@ print(len(set(fits)))
 
 @pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 3), ("pinball", 0)])
 @pytest.mark.parametrize("csr", [False, True])
-def test_objectives_of_many_points(loss, classes, csr):
+@pytest.mark.parametrize("spread", [0, 0.02, 1], ids=["no row meets a kink", "some do", "all do"])
+def test_objectives_of_many_points(loss, classes, csr, spread):
     task = problem(loss, classes, csr, penalize_bias=csr)
-    weight, bias = torch.randn(70, task.outputs, 6), torch.randn(70, task.outputs)
+    weight, bias = (
+        torch.randn(shape) + spread * torch.randn(70, *shape) for shape in ([task.outputs, 6], [task.outputs])
+    )
     rows, y = sparse.csr_array(task.features).toarray(), task.targets
     expected = []
     for w, b in zip(weight.double().numpy(), bias.double().numpy(), strict=True):

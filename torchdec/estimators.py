@@ -13,7 +13,8 @@ from torchdec import methods, networks
 from torchdec.data.partition import assign
 from torchdec.memory import DEFAULT_LIMIT_GB
 from torchdec.methods.base import Method
-from torchdec.training.linear import LinearProblem, Objective, decide
+from torchdec.training.linear import LinearProblem
+from torchdec.training.objective import Objective, decide
 from torchdec.training.problem import Plan, set_up
 
 __all__ = ["DecentralizedQuantileRegressor", "DecentralizedSVC"]

@@ -16,7 +16,8 @@ from torchdec.networks import Network
 from torchdec.text import Report, some
 from torchdec.theory import HardInstance
 from torchdec.training.hard import HardProblem
-from torchdec.training.linear import LinearProblem, Objective
+from torchdec.training.linear import LinearProblem
+from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, Problem
 
 _WORKERS, _HARD_WORKERS = 16, 9

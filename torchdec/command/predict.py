@@ -12,7 +12,7 @@ from torchdec.data.dataset import read_like
 from torchdec.data.encoding import encoding_from
 from torchdec.memory import DEFAULT_LIMIT_GB
 from torchdec.training import files
-from torchdec.training.linear import decide, scores
+from torchdec.training.objective import decide, scores
 
 _NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
 

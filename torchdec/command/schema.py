@@ -10,7 +10,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from torchdec import methods, networks
 from torchdec.data.source import Source
 from torchdec.theory import HardInstance
-from torchdec.training.linear import Objective
+from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan
 
 NETWORKS: dict[str, Any] = {

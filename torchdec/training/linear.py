@@ -1,7 +1,6 @@
 """A linear model under a hinge or pinball loss, on rows that are dealt to workers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,48 +9,16 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torchdec import checks, losses
+from torchdec import checks
 from torchdec.memory import require_memory
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.sampling import Sampler
 from torchdec.training import exact
 from torchdec.training.autograd import autograd_rounds
+from torchdec.training.objective import Evaluator, Objective, decide, scores
 from torchdec.training.problem import Plan, Problem
 
-_MOST_SCORES, _MOST_POINTS = 2**22, 32
 _SQUARED_AT_ONCE = 2**22
-
-
-@dataclass
-class Objective:
-    """The `problem` config group. With more than two classes, "hinge" is Crammer and Singer's."""
-
-    loss: str = "hinge"
-    weight_decay: float = 0.0
-    l1: float = 0.0
-    quantile: float = 0.5
-    penalize_bias: bool = True
-    selection_threshold: float = 0.01
-
-    def __post_init__(self) -> None:
-        checks.one_of("loss", self.loss, ("hinge", "absolute", "pinball"))
-        checks.non_negative("weight_decay", self.weight_decay)
-        checks.non_negative("l1", self.l1)
-        checks.fraction("quantile", self.quantile, zero=False, one=False)
-        checks.fraction("selection_threshold", self.selection_threshold, one=False)
-
-    @property
-    def slopes(self) -> tuple[float, float] | None:
-        """The loss per unit of error below and above the target; None for classes."""
-        return {"hinge": None, "absolute": (1.0, 1.0), "pinball": (self.quantile, 1 - self.quantile)}[self.loss]
-
-    def selected(self, weight: np.ndarray) -> np.ndarray:
-        """Which features count: those with a weight above `selection_threshold` times the largest.
-
-        Workers' weights are averaged last, so those that the L1 penalty removes end up tiny, not zero.
-        """
-        size = np.abs(np.atleast_2d(weight)).max(axis=0)
-        return size > self.selection_threshold * size.max()
 
 
 class LinearProblem(Problem):
@@ -70,6 +37,7 @@ class LinearProblem(Problem):
         order = np.argsort(workers, kind="stable")
         self.settings, self.weight_decay, self.l1, self.test = settings, settings.weight_decay, settings.l1, test
         self.features, self.targets = features[order], targets[order]
+        self._evaluator = Evaluator(settings, self.features, self.targets)
         self.sizes: list[int] = np.bincount(workers, minlength=num_workers).tolist()
         self.outputs = classes if classes > 2 and settings.slopes is None else 1
         self.size = self.outputs * (features.shape[1] + 1)
@@ -110,22 +78,13 @@ class LinearProblem(Problem):
         rows = slice(sum(self.sizes[: own.start]), sum(self.sizes[: own.stop]))
         features, targets = self.features[rows], self.targets[rows]
         if checks.one_of("engine", plan.engine, ("fused", "autograd")) == "autograd":
-            return autograd_rounds(optimizer, sampler, features, targets, self._loss)
+            return autograd_rounds(optimizer, sampler, features, targets, self.settings.row_losses)
         from torchdec.training.fused import FusedRounds
 
         return FusedRounds(optimizer, sampler, features, targets, self.outputs, self.settings.slopes)
 
     def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
-        """Many points share one pass over the rows, as many as keep their scores small."""
-        rows, width = self.features.shape
-        together = min(max(1, _MOST_SCORES // (max(rows, width) * self.outputs)), _MOST_POINTS)
-        targets, values = torch.from_numpy(self.targets)[:, None], []
-        for weight, bias in zip(*(points[name].detach().split(together) for name in ("weight", "bias")), strict=True):
-            outputs = scores(self.features, weight.flatten(0, 1), bias.flatten()).view(rows, *bias.shape)
-            loss = self._loss(outputs, targets.expand(rows, len(bias))).mean(dim=0)
-            x = (torch.cat([weight.flatten(1), bias], 1) if self.settings.penalize_bias else weight.flatten(1)).double()
-            values.append(loss + self.weight_decay / 2 * x.square().sum(dim=1) + self.l1 * x.abs().sum(dim=1))
-        return torch.cat(values).numpy()
+        return self._evaluator(points["weight"], points["bias"]).numpy()
 
     def metrics(self, model: Any) -> dict[str, float]:
         parts = {"train": (self.features, self.targets)} | ({"test": self.test} if self.test else {})
@@ -135,7 +94,7 @@ class LinearProblem(Problem):
             if self.settings.slopes is None:
                 metrics[f"accuracy/{name}"] = float(np.mean(decide(outputs.numpy()) == targets))
             else:
-                metrics[f"loss/{name}"] = float(self._loss(outputs, torch.from_numpy(targets)).mean())
+                metrics[f"loss/{name}"] = float(self.settings.row_losses(outputs, torch.from_numpy(targets)).mean())
         return metrics
 
     def optimum(self, insist: bool) -> float | None:
@@ -148,25 +107,3 @@ class LinearProblem(Problem):
         parts = np.array_split(values, 1 + values.size // _SQUARED_AT_ONCE)  # All squares would be a copy of the data.
         with np.errstate(over="ignore"):
             return float(sum(np.square(part).sum() for part in parts) / len(self.targets) + 1)
-
-    def _loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One loss per row."""
-        if self.settings.loss == "pinball":
-            return losses.pinball(outputs, targets, self.settings.quantile, reduction="none")
-        classify = losses.hinge if self.outputs == 1 else losses.multiclass_hinge
-        return (classify if self.settings.loss == "hinge" else losses.absolute_error)(
-            outputs, targets, reduction="none"
-        )
-
-
-def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:
-    """`[rows, outputs]`, in float64. Not through NumPy, whose threads would compete with those of the training."""
-    weight, bias = weight.detach().double(), bias.detach().double()
-    if sparse.issparse(features):
-        return torch.from_numpy(features @ weight.T.contiguous().numpy()).add_(bias)
-    return torch.addmm(bias, torch.from_numpy(features).double(), weight.T)
-
-
-def decide(scores: np.ndarray) -> np.ndarray:
-    """Class numbers from scores."""
-    return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
