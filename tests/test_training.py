@@ -95,7 +95,8 @@ print(len(set(fits)))
 @pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 3), ("pinball", 0)])
 @pytest.mark.parametrize("csr", [False, True])
 @pytest.mark.parametrize("spread", [0, 0.02, 1], ids=["no row meets a kink", "some do", "all do"])
-def test_objectives_of_many_points(loss, classes, csr, spread):
+def test_objectives_of_many_points(loss, classes, csr, spread, monkeypatch):
+    monkeypatch.setattr("torchdec.training.objective._FEW_SCORES", 0)
     task = problem(loss, classes, csr, penalize_bias=csr)
     weight, bias = (
         torch.randn(shape) + spread * torch.randn(70, *shape) for shape in ([task.outputs, 6], [task.outputs])

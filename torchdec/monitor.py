@@ -103,8 +103,7 @@ class Monitor:
             scalars |= {f"communication/wire_bytes_rank_{r}": report["wire"] for r, report in enumerate(reports)}
         with keeping_random_state(self._model):
             scalars |= self._evaluate([suspect for report in reports for suspect in report["suspects"]])
-        for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, k)
+        self._write(scalars, k)
         if not self._described:
             self._describe(scalars)
         if k < optimizer.rounds and (stage := k * _PICTURES // optimizer.rounds) > self._pictured:
@@ -151,6 +150,13 @@ class Monitor:
                 p.copy_(point[name])
             values.append(float(self._objective(self._model)))
         return values
+
+    def _write(self, scalars: dict[str, float], k: int) -> None:
+        """As one event: `add_scalar` would wake the writer's thread for each."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        self._writer.file_writer.add_summary(Summary(value=values), k)
 
     def _describe(self, scalars: dict[str, float]) -> None:
         from torch.utils.tensorboard.summary import hparams

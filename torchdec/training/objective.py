@@ -14,7 +14,7 @@ from torch.nn.functional import one_hot
 from torchdec import checks, losses
 
 _MOST_SCORES, _MOST_POINTS = 2**22, 32  # in one pass over the rows
-_WORTH_SCREENING = 8  # points
+_FEW_POINTS, _FEW_SCORES = 8, 50_000  # for fewer, finding the linear part costs more than it saves
 
 
 @dataclass
@@ -82,7 +82,7 @@ class Evaluator:
     def __call__(self, weight: Tensor, bias: Tensor) -> Tensor:
         """At each of `[points, outputs, features]` and `[points, outputs]`."""
         features, targets, total = self.features, self.targets, torch.zeros(len(bias), dtype=torch.float64)
-        if len(bias) >= _WORTH_SCREENING:
+        if len(bias) > _FEW_POINTS and len(targets) * bias.numel() > _FEW_SCORES:
             total, bent = self._linear_part(weight, bias)
             if not bent.all():
                 features, targets = features[bent.numpy()], targets[bent]
