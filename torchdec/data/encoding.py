@@ -119,7 +119,7 @@ class SparseEncoding:
 
     @classmethod
     def fit(cls, table: SparseTable, target: str, first_index: int, standardize: bool) -> SparseEncoding:
-        used, column = np.unique(table.features.indices, return_inverse=True)
+        column, used = pd.factorize(table.features.indices, sort=True)  # np.unique would sort all entries.
         largest = np.zeros(len(used))
         np.maximum.at(largest, column, np.abs(table.features.data))
         scaled = standardize & (largest != 0) & (largest != 1)
