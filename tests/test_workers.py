@@ -54,6 +54,7 @@ def spread(model):
         (lambda: nn.TransformerEncoderLayer(4, 2, 8, dropout=0.0, batch_first=True), [5, 4]),
         (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)), [3]),
         (Tied, [3]),
+        (lambda: nn.Sequential(Tied(), nn.Linear(3, 1)), [3]),
     ],
 )
 def test_outputs_gradients_and_buffers_are_those_of_separate_models(build, shape):
@@ -130,6 +131,16 @@ def test_a_failed_forward_leaves_the_parameters_in_place():
     with pytest.raises(RuntimeError):
         workers(torch.zeros(8, 7).double())
     assert all(now is then for now, then in zip(workers.parameters(), before, strict=True))
+
+
+def test_a_layer_with_one_output_checks_its_input_and_follows_autocast():
+    workers = make(model=nn.Sequential(nn.Flatten(), nn.Linear(3, 1))).workers
+    for wrong in (torch.zeros(8, 1), torch.zeros(8, 3).double()):
+        with pytest.raises(RuntimeError):
+            workers(wrong)
+    unbiased = make(model=nn.Sequential(nn.Flatten(), nn.Linear(3, 1, bias=False))).workers
+    with torch.autocast("cpu"):
+        assert unbiased(torch.zeros(8, 3)).dtype == torch.bfloat16
 
 
 def test_a_penalty_counts_tied_weights_once():

@@ -17,9 +17,13 @@ class Linear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if input.dim() != 2:
             return super().forward(input)
-        # Flattening and back is free, but makes the input's gradient contiguous, as the activation before needs it.
-        out = torch.mm(self.weight, input.flatten().view(input.shape).T).T
-        return (out if self.bias is None else out + self.bias).contiguous()
+        weight, bias = self.weight, self.bias
+        if _is_one_sum(input, weight):
+            out = (input * weight).sum(dim=1, keepdim=True)
+        else:
+            # Flattening and back is free, but makes the input's gradient contiguous, as the activation before needs it.
+            out = torch.mm(weight, input.flatten().view(input.shape).T).T
+        return (out if bias is None else out + bias).contiguous()
 
 
 def supports(module: nn.Module) -> bool:
@@ -49,6 +53,12 @@ def forward(module: nn.Module, x: Tensor) -> Tensor:
     # weight @ xᵀ leaves the weight's gradient in the weight's own layout, and is the quicker for one output.
     out = torch.bmm(weight, x.mT) if bias is None else torch.baddbmm(bias.unsqueeze(2), weight, x.mT)
     return out.mT
+
+
+def _is_one_sum(x: Tensor, weight: Tensor) -> bool:
+    """Whether multiplying and summing does what the layer does. Its backward pass is quicker than a product's."""
+    fits = weight.shape[-2:] == (1, x.shape[-1]) and x.dtype == weight.dtype  # It would broadcast, not raise.
+    return fits and x.is_cpu and x.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled("cpu")
 
 
 def _sparse_product(x: Tensor, weight: Tensor) -> Tensor:

@@ -26,13 +26,16 @@ def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, sha
     if not _openmp_is_safe(os.getpid()):
         helpers = [_pool(os.getpid()).submit(part, first, threads, shards, *arguments) for first in range(1, threads)]
         return min([part(0, threads, shards, *arguments), *(helper.result() for helper in helpers)])
-    results, before = np.zeros(threads, bool), numba.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-    try:
+    results, available = np.empty(threads, bool), numba.get_num_threads()
+    if threads >= available:
         whole(results, shards, arguments)
-    finally:
-        numba.set_num_threads(before)
-    return bool(results.all())
+    else:
+        numba.set_num_threads(threads)
+        try:
+            whole(results, shards, arguments)
+        finally:
+            numba.set_num_threads(available)
+    return all(results.tolist())
 
 
 @cache
