@@ -193,7 +193,7 @@ def graphs(config: DictConfig) -> list[dict[str, Any]]:
         ready = networks.Cycle([network.edge_index(k) for k in range(4)], n)
         optimizer = DecentralizedOptimizer(nn.Linear(FEATURES, 1), ready, rounds=ENDLESS, local_steps=1, lr=0.1)
         optimizer._engine.begin()
-        rounds = iter(range(ENDLESS))
+        rounds = iter(range(1000 * network._block_size, ENDLESS))  # Past those that are made already.
         contestants: list[Step] = [lambda: network._links(next(rounds)), lambda: optimizer._engine.count(1)]
         times = race(config, contestants, unit=network._block_size)
         return row(f"making a round of {type(network).__name__}({n})", "the default's exchange on it", times)
