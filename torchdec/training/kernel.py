@@ -6,10 +6,11 @@ weight is held transposed meanwhile, so that an entry touches one short run of m
 Indices are unsigned where it counts: a signed one is checked for being negative, and then its loop does not vectorise.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numba import prange
+from numba import int64, prange
+from numba.extending import intrinsic
 
 from torchdec.compiling import compiled
 
@@ -34,11 +35,21 @@ class Shards(NamedTuple):
     over: float
 
 
+@cast(Any, intrinsic)  # Callers leave the first argument out.
+def _take(typing_context: Any, queue: Any) -> Any:
+    """`queue[0]++`, atomically. Threads take one worker at a time, as neither shards nor cores need be alike."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = context.make_array(queue)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", counter, context.get_constant(int64, 1), "monotonic")
+
+    return int64(queue), generate
+
+
 @_compile
 def local_steps(
-    first: int,
-    stride: int,
     shards: Shards,
+    queue: np.ndarray,
     rows: np.ndarray,
     weights: np.ndarray,
     batch: int,
@@ -51,14 +62,17 @@ def local_steps(
     rules: np.ndarray,
     proximal: bool,
 ) -> bool:
-    """`Rule.apply`, `steps` times, for every `stride`-th worker from `first`. Returns whether they all stayed finite.
+    """`Rule.apply`, `steps` times, for the workers that it takes from `queue`. Returns whether they stayed finite.
 
     `rules` holds η, decay and l1 for the weight and for the bias. Empty `pull`, `pace` and `drift` are absent.
     """
     size, cut, real = x.shape[1], shards.features * shards.outputs, x.dtype.type
     u, g, y, total, home = [np.zeros(size, x.dtype) for _ in range(5)]
     scores, finite = np.zeros(shards.outputs, x.dtype), True
-    for i in range(first, len(x), stride):
+    while True:
+        i = _take(queue)
+        if i >= len(x):
+            break
         _copy(shards, x[i], u, _IN)
         if len(pull):
             _copy(shards, pull[i], y, _IN)
@@ -85,9 +99,8 @@ def local_steps(
 
 @_compile
 def evaluate(
-    first: int,
-    stride: int,
     shards: Shards,
+    queue: np.ndarray,
     rows: np.ndarray,
     weights: np.ndarray,
     x: np.ndarray,
@@ -97,7 +110,10 @@ def evaluate(
     """Each worker's loss and subgradient on one batch, for methods with a local step of their own."""
     u, g = np.zeros(x.shape[1], x.dtype), np.zeros(x.shape[1], x.dtype)
     scores = np.zeros(shards.outputs, x.dtype)
-    for i in range(first, len(x), stride):
+    while True:
+        i = _take(queue)
+        if i >= len(x):
+            break
         _copy(shards, x[i], u, _IN)
         losses[i] = _evaluate(shards, rows[i], weights[i], u, g, scores)
         _copy(shards, g, gradients[i], _OUT)
@@ -106,14 +122,14 @@ def evaluate(
 
 @compiled(parallel=True)
 def local_steps_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
-    for first in prange(len(results)):
-        results[first] = local_steps(np.int64(first), len(results), shards, *arguments)  # type: ignore[arg-type]
+    for thread in prange(len(results)):
+        results[thread] = local_steps(shards, *arguments)
 
 
 @compiled(parallel=True)
 def evaluate_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
-    for first in prange(len(results)):
-        results[first] = evaluate(np.int64(first), len(results), shards, *arguments)  # type: ignore[arg-type]
+    for thread in prange(len(results)):
+        results[thread] = evaluate(shards, *arguments)
 
 
 @_compile

@@ -20,12 +20,13 @@ _FORKED = 0x40  # Linux's flag PF_FORKNOEXEC
 
 
 def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, shards: Any, *arguments: Any) -> bool:
-    """Whether `part(first, threads, shards, *arguments)` is true for every `first`. `whole` is that loop, compiled."""
+    """Whether `part(shards, queue, *arguments)` is true in every thread. `whole` makes those calls under OpenMP."""
+    arguments = (np.zeros(1, np.int64), *arguments)
     if threads == 1:
-        return part(0, 1, shards, *arguments)
+        return part(shards, *arguments)
     if not _openmp_is_safe(os.getpid()):
-        helpers = [_pool(os.getpid()).submit(part, first, threads, shards, *arguments) for first in range(1, threads)]
-        return min([part(0, threads, shards, *arguments), *(helper.result() for helper in helpers)])
+        helpers = [_pool(os.getpid()).submit(part, shards, *arguments) for _ in range(1, threads)]
+        return min([part(shards, *arguments), *(helper.result() for helper in helpers)])
     results, available = np.empty(threads, bool), numba.get_num_threads()
     if threads >= available:
         whole(results, shards, arguments)
