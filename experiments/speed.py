@@ -100,18 +100,13 @@ def fused(config: DictConfig) -> list[dict[str, Any]]:
     dense = copy.copy(problem)
     dense.features = problem.features.toarray()
 
-    def rounds(task: LinearProblem, engine: str, threads: int = 1) -> Step:
-        _, run_round = set_up(task, networks.RandomMatching(WORKERS), methods.Damped(), Plan(ENDLESS, engine=engine))
+    def rounds(task: LinearProblem, engine: str) -> Step:
+        return set_up(task, networks.RandomMatching(WORKERS), methods.Damped(), Plan(ENDLESS, engine=engine))[1]
 
-        def step() -> None:
-            if torch.get_num_threads() != threads:
-                torch.set_num_threads(threads)
-            run_round()
-
-        return step
-
-    contestants = [rounds(problem, "fused"), rounds(problem, "fused", 2), rounds(dense, "fused")]
-    one, two, on_dense, *autograd = race(config, [*contestants, rounds(dense, "autograd"), rounds(problem, "autograd")])
+    one, on_dense, *autograd = race(
+        config,
+        [rounds(problem, "fused"), rounds(dense, "fused"), rounds(dense, "autograd"), rounds(problem, "autograd")],
+    )
     digits = cases.problem({"data": "digits", "weight_decay": 1e-3}, None, "label_sorted", WORKERS)
     classes = race(config, [rounds(digits, "fused"), rounds(digits, "autograd")])
     name = "a9a" if config.data_dir else "random rows"
@@ -119,7 +114,27 @@ def fused(config: DictConfig) -> list[dict[str, Any]]:
         row(f"fused round, {name}", "drop-in, the faster of dense and sparse", [one, min(autograd)]),
         row(f"fused round, {name} made dense", "drop-in, dense", [on_dense, autograd[0]]),
         row("fused round, digits", "drop-in", classes),
-        row("fused round, two threads", "one thread", [two, one]),
+    ]
+
+
+def threads(config: DictConfig) -> list[dict[str, Any]]:
+    """torch's own matrix product shows what a second thread is worth on this machine, just then."""
+    _, run_round = set_up(census(config), networks.RandomMatching(WORKERS), methods.Damped(), Plan(ENDLESS))
+    square = torch.randn(512, 512)
+
+    def on(count: int, step: Step) -> Step:
+        def run() -> None:
+            if torch.get_num_threads() != count:
+                torch.set_num_threads(count)
+            step()
+
+        return run
+
+    contestants = [on(count, step) for step in (run_round, lambda: square @ square) for count in (2, 1)]
+    times = race(config, contestants, repeats=3 * config.repeats)
+    return [
+        row("fused round, two threads", "one thread", times[:2]),
+        row("for comparison, torch.mm on two threads", "one thread", times[2:]),
     ]
 
 
@@ -248,7 +263,10 @@ def command(config: DictConfig) -> list[dict[str, Any]]:
 def main(config: DictConfig) -> None:
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (drop_in, fused, against_tvopt, time_to_gap, graphs, short_run, command)}
+    parts = {
+        part.__name__: part
+        for part in (drop_in, fused, threads, against_tvopt, time_to_gap, graphs, short_run, command)
+    }
     with threadpool_limits(1, "blas"):
         rows = [line for name in config.parts for line in parts[name](config)]
     report.write_table("speed", rows)
