@@ -10,6 +10,7 @@ import pytest
 
 import torchdec
 from tests.helpers import ROOT
+from torchdec.compiling import compiled
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -28,6 +29,11 @@ def test_every_name_is_there_after_a_plain_import():
     assert "'DecentralizedOptimizer'" in subprocess.check_output([sys.executable, "-c", code], text=True)
     with pytest.raises(AttributeError, match="nothing"):
         torchdec.nothing  # noqa: B018
+
+
+def test_compiling_needs_no_cache():
+    without_a_file = eval("lambda x: 2 * x")
+    assert compiled()(without_a_file)(4) == 8
 
 
 def test_the_wheel_runs_from_any_folder(tmp_path):

@@ -61,7 +61,7 @@ def test_threads_change_nothing(monkeypatch, method, openmp):
     alone = fit(problem(), method)
     monkeypatch.setattr(fused.FusedRounds, "_threads", lambda self, steps: 3)
     if not openmp:
-        monkeypatch.setattr(threads, "_openmp_is_safe", lambda process: False)
+        monkeypatch.setattr(threads, "_start_openmp", lambda process: False)
     same(fit(problem(), method), alone)
     optimizer, run_round = set_up(problem("absolute"), networks.Ring(5), methods.Damped(), Plan(dtype="float64"))
     run_round.shards.values[-1] = np.nan
@@ -77,9 +77,9 @@ def test_threaded_fits_side_by_side_and_after_a_fork(layer):
 import multiprocessing.pool, numpy as np, torch
 from torchdec import DecentralizedSVC
 
-x = np.random.default_rng(0).normal(size=(8000, 30))
+x = np.random.default_rng(0).normal(size=(40000, 30))
 def fit(_):
-    return DecentralizedSVC(rounds=20).fit(x, x[:, 0] > 0).coef_.tobytes()
+    return DecentralizedSVC(rounds=5).fit(x, x[:, 0] > 0).coef_.tobytes()
 
 torch.set_num_threads(3)
 fits = [fit(0), *multiprocessing.pool.ThreadPool(2).map(fit, range(4))]

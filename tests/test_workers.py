@@ -123,6 +123,8 @@ def test_sparse_batches(outputs):
     )
     results = [(out := workers(v), torch.autograd.grad(out.sin().sum(), workers.weight)) for v in (x, entries, halves)]
     same(results[1:], results[:1] * 2, 1e-12)
+    with pytest.raises(ValueError, match="2 features, but the layer takes 3"):
+        workers(x[:, :2].to_sparse())
 
 
 def test_a_failed_forward_leaves_the_parameters_in_place():

@@ -5,7 +5,7 @@ import gc
 
 
 def start() -> None:
-    # Imports make a million objects and no garbage. Looking through them would take a third of a short run.
+    # Imports make many objects and little garbage. Looking through them takes about a second, and again at exit.
     gc.disable()
     from torchdec.command.main import main
 

@@ -65,6 +65,8 @@ def _sparse_product(x: Tensor, weight: Tensor) -> Tensor:
     """One block-diagonal product for all workers, from sparse `[workers, rows, in]`."""
     x = x.coalesce()
     (n, rows, width), (worker, row, column) = x.shape, x.indices()
+    if width != weight.shape[2]:
+        raise ValueError(f"The sparse batch has {width} features, but the layer takes {weight.shape[2]}.")
     row, column = worker * rows + row, worker * width + column
     if weight.shape[1] == 1:  # torch's sparse product would sort all entries for the backward pass.
         terms = weight.flatten().gather(0, column) * x.values()

@@ -4,10 +4,12 @@ OpenMP's threads are the first choice. They are torch's own, and they stay awake
 pool's fall asleep: on a virtual machine, waking one can cost all that it saves. A pool serves where OpenMP is unsafe.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,7 @@ def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, sha
     arguments = (np.zeros(1, np.int64), *arguments)
     if threads == 1:
         return part(shards, *arguments)
-    if not _openmp_is_safe(os.getpid()):
+    if not _start_openmp(os.getpid()):
         helpers = [_pool(os.getpid()).submit(part, shards, *arguments) for _ in range(1, threads)]
         return min([part(shards, *arguments), *(helper.result() for helper in helpers)])
     results, available = np.empty(threads, bool), numba.get_num_threads()
@@ -40,14 +42,18 @@ def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, sha
 
 
 @cache
-def _openmp_is_safe(process: int) -> bool:
-    """It hangs in a forked child. Beyond Linux, Numba and torch may each bring a runtime of their own."""
+def _start_openmp(process: int) -> bool:
+    """Whether it may be used: not in a forked child, nor beyond Linux, where Numba's and torch's may clash."""
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
     except (OSError, IndexError):
         return False
     if flags & _FORKED or process != _IMPORTED_BY:
         return False
+    with suppress(OSError, AttributeError):
+        # torch in a forked child would wait for ever for these threads, so end them first. They restart when needed.
+        openmp = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
+        os.register_at_fork(before=partial(openmp.omp_pause_resource_all, 1))
     chosen = torch.get_num_threads()
     numba.get_num_threads()  # This starts Numba's threads, which resets the count that it shares with torch.
     if torch.get_num_threads() != chosen:
