@@ -140,6 +140,8 @@ def test_a_layer_with_one_output_checks_its_input_and_follows_autocast():
     for wrong in (torch.zeros(8, 1), torch.zeros(8, 3).double()):
         with pytest.raises(RuntimeError):
             workers(wrong)
+    with pytest.raises(RuntimeError):  # On its own, the layer sees the stacked weight.
+        workers.get_submodule("1")(torch.zeros(8, 3))
     unbiased = make(model=nn.Sequential(nn.Flatten(), nn.Linear(3, 1, bias=False))).workers
     with torch.autocast("cpu"):
         assert unbiased(torch.zeros(8, 3)).dtype == torch.bfloat16

@@ -57,7 +57,7 @@ def forward(module: nn.Module, x: Tensor) -> Tensor:
 
 def _is_one_sum(x: Tensor, weight: Tensor) -> bool:
     """Whether multiplying and summing does what the layer does. Its backward pass is quicker than a product's."""
-    fits = weight.shape[-2:] == (1, x.shape[-1]) and x.dtype == weight.dtype  # It would broadcast, not raise.
+    fits = weight.shape == (1, x.shape[1]) and x.dtype == weight.dtype  # It would broadcast, not raise.
     return fits and x.is_cpu and x.dtype in (torch.float32, torch.float64) and not torch.is_autocast_enabled("cpu")
 
 
