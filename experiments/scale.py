@@ -33,13 +33,13 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def training(n: int, links: str, engine: str, rounds: int) -> Step:
+def training(n: int, links: str, engine: str) -> Step:
     """A round on shards of 32 × 123."""
     random = np.random.default_rng(0)
     features = random.standard_normal((32 * n, 123), dtype=np.float32)
     labels = 1 * (features[:, 0] + random.normal(size=32 * n) > 0)
     problem = LinearProblem(Objective(weight_decay=0.01), features, labels, partition.assign("iid", labels, n, 0), n)
-    return set_up(problem, cases.network(links, n), methods.Damped(), Plan(rounds, engine=engine))[1]
+    return set_up(problem, cases.network(links, n), methods.Damped(), Plan(ENDLESS, engine=engine))[1]
 
 
 def reading(path: str) -> Step:
@@ -87,9 +87,9 @@ def main(config: DictConfig) -> None:
     torch.set_num_threads(1)
     n, rounds = config.workers, config.rounds
     for links, engine in config.runs:
-        jobs: list[Job] = [partial(training, size, links, engine, ENDLESS) for size in (2, n, 10 * n)]
+        jobs: list[Job] = [partial(training, size, links, engine) for size in (2, n, 10 * n)]
         compare(f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds))
-    jobs = [partial(training, size, "matching", "fused", ENDLESS) for size in (2, n, n)]
+    jobs = [partial(training, size, "matching", "fused") for size in (2, n, n)]
     compare(f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))
     with tempfile.TemporaryDirectory() as folder:
         for name, text in samples(config).items():

@@ -125,7 +125,7 @@ def keeping_random_state(module: nn.Module) -> AbstractContextManager[Any]:
 
 
 class _Caller(nn.Module):
-    """Runs a function of the model on other tensors. `torch.func.functional_call` takes several times as long."""
+    """Runs a function of the model on other tensors, with less overhead than `torch.func.functional_call`."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()

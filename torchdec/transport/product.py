@@ -40,8 +40,6 @@ def on_device(v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: n
 
 def _on_cpu(v: np.ndarray, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray, out: np.ndarray) -> None:
     for e in range(len(a)):
-        if at_a[e] == 0 and at_b[e] == 0:
-            continue
         i, j, at_i, at_j = np.uint64(a[e]), np.uint64(b[e]), v.dtype.type(at_a[e]), v.dtype.type(at_b[e])
         for c in range(v.shape[1]):
             difference = v[i, c] - v[j, c]
