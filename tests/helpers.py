@@ -10,7 +10,7 @@ from sklearn import datasets
 from sklearn.svm import LinearSVC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchdec import DecentralizedOptimizer, WorkerLoader, losses, methods, networks
+from torchdec import DecentralizedOptimizer, WorkerLoader, decentralize, losses, methods, networks
 
 ROOT = Path(__file__).parents[1]
 METHODS = ["damped", "optimal", "gossip", "push", "adom_plus", "zo_sadom"]
@@ -47,6 +47,24 @@ def make(variant="damped", model=None, network=None, **options):
     }
     method = VARIANTS[variant] if isinstance(variant, str) else variant
     return DecentralizedOptimizer(model or linear(), network or networks.Ring(4), method=method, **options)
+
+
+def wrapped(model, optimizer=None, network=None, **options):
+    optimizer = optimizer or torch.optim.SGD(model.parameters(), 0.1)
+    return decentralize(model, optimizer, network or networks.Ring(4), **{"local_steps": 3, **options})
+
+
+def spread(build, stack):
+    """Four workers that differ, and an ordinary model for each."""
+    stacked, models = stack(build()), [build() for _ in range(4)]
+    with torch.no_grad():
+        for p in stacked.parameters():
+            p.add_(0.3 * torch.randn_like(p))
+        held = {**dict(stacked.named_parameters()), **dict(stacked.named_buffers())}
+        for i, model in enumerate(models):
+            for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+                tensor.copy_(held[name][i])
+    return stacked, models
 
 
 def step(optimizer, x, y, weight=None, loss=losses.hinge):

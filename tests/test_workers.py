@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from tests.helpers import make, rows_of, same, toy, train
+from tests.zoo import Net
 from torchdec import losses
 
 N = 4
@@ -170,16 +171,17 @@ def test_torch_compile(build, lr):
     same(rows_of(optimizer), rows_of(train(make(model=model, lr=lr), x, y)), 1e-9)
 
 
-def test_a_batch_must_split():
-    with pytest.raises(ValueError, match=r"7 rows does not split among 4 workers.*WorkerLoader"):
-        make().workers(torch.zeros(7, 3))
+def test_stacked_needs_an_entry_per_worker():
     with pytest.raises(ValueError, match=r"shape \[4, batch"):
         make().workers.stacked(torch.zeros(8, 3))
 
 
-@pytest.mark.parametrize(
-    "layer", [nn.LSTM(2, 2), nn.LazyLinear(2), nn.BatchNorm1d(2, momentum=None), nn.Embedding(2, 2, sparse=True)]
-)
+def test_tensors_of_other_lengths_are_cut_evenly_too():
+    workers = make(model=Net(lambda self, x, more: self.a(x) + more.sum(), a=nn.Linear(3, 1))).workers
+    same(workers(torch.zeros(4, 3), torch.arange(8.0)) - workers.a.bias, torch.tensor([[1.0], [5], [9], [13]]), 1e-6)
+
+
+@pytest.mark.parametrize("layer", [nn.LazyLinear(2), nn.SyncBatchNorm(2), nn.DataParallel(nn.Linear(2, 2))])
 def test_layers_that_cannot_be_stacked_are_refused_at_once(layer):
     with pytest.raises(ValueError, match=r"layer '1' .* cannot be stacked"):
         make(model=nn.Sequential(nn.Linear(2, 2), layer))

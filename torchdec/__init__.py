@@ -8,11 +8,24 @@ if TYPE_CHECKING:
     from torchdec import losses, methods, networks, theory
     from torchdec.estimators import DecentralizedQuantileRegressor as DecentralizedQuantileRegressor
     from torchdec.estimators import DecentralizedSVC as DecentralizedSVC
-    from torchdec.loader import WorkerLoader
+    from torchdec.loader import WorkerLoader, partition
     from torchdec.monitor import Monitor
     from torchdec.optimizer import DecentralizedOptimizer
+    from torchdec.stacking import shared
+    from torchdec.wrapping import decentralize
 
-__all__ = ["DecentralizedOptimizer", "Monitor", "WorkerLoader", "losses", "methods", "networks", "theory"]
+__all__ = [
+    "DecentralizedOptimizer",
+    "Monitor",
+    "WorkerLoader",
+    "decentralize",
+    "losses",
+    "methods",
+    "networks",
+    "partition",
+    "shared",
+    "theory",
+]
 
 _HOMES = {
     "DecentralizedOptimizer": "optimizer",
@@ -20,6 +33,9 @@ _HOMES = {
     "DecentralizedSVC": "estimators",
     "Monitor": "monitor",
     "WorkerLoader": "loader",
+    "decentralize": "wrapping",
+    "partition": "loader",
+    "shared": "stacking",
 }
 
 

@@ -1,5 +1,6 @@
-"""Per-worker data sets as batches for `optimizer.workers`."""
+"""Per-worker data sets, and their rows as batches."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,11 +9,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
-from torch.utils.data import ConcatDataset, TensorDataset, default_collate
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from torchdec import checks
 from torchdec.sampling import Sampler
 from torchdec.transport import Ranks
+
+_MOST_FLOAT_CLASSES = 10
 
 
 class WorkerLoader:
@@ -24,6 +28,7 @@ class WorkerLoader:
 
     Args:
         datasets: one per worker: a tuple of tensors, or anything with `len` and indexing, such as a `Dataset`.
+            PyG graphs are collated into a `Batch`.
         batch_size: rows per worker and step. With None, every step uses all rows.
         seed: of the shuffles, which depend on nothing else but the worker and the epoch.
         process_group: as for the optimizer. `datasets` are then those of `optimizer.own_workers`.
@@ -41,7 +46,7 @@ class WorkerLoader:
     ) -> None:
         if isinstance(datasets, torch.utils.data.Dataset) or not len(datasets):
             raise ValueError("WorkerLoader needs a list with one data set per worker.")
-        shards = [_as_dataset(shard, worker) for worker, shard in enumerate(datasets)]
+        shards = [_as_dataset(shard, f"worker {worker}") for worker, shard in enumerate(datasets)]
         ranks = Ranks(process_group, timeout)
         ranks.agree({"batch_size": batch_size})
         sizes = ranks.combine([len(shard) for shard in shards], list, "start-up")
@@ -72,9 +77,11 @@ class WorkerLoader:
             return self._whole
         rows, weights = (array.ravel() for array in self._sampler.batch(step))
         if self._tensors is None:
-            batch = default_collate([self._items[row] for row in np.maximum(rows, 0).tolist()])
-            empty = torch.from_numpy(np.flatnonzero(rows < 0))
-            batch = tree_map_only(Tensor, lambda t: t.index_fill(0, empty.to(t.device), 0), batch)
+            items = [self._items[row] for row in np.maximum(rows, 0).tolist()]
+            batch = collate(items, collate_fn_map=_collators())
+            if (rows < 0).any():
+                empty = torch.from_numpy(np.flatnonzero(rows < 0))
+                batch = tree_map_only(Tensor, lambda t: t.index_fill(0, empty.to(t.device), 0), batch)
             fields = batch if isinstance(batch, list | tuple) else [batch]
         else:
             fields = [tensor[rows] for tensor in self._tensors]
@@ -85,12 +92,67 @@ class WorkerLoader:
         return batch
 
 
-def _as_dataset(shard: Any, worker: int) -> Any:
+def partition(
+    dataset: Any, num_workers: int, name: str = "iid", *, targets: Any = None, alpha: float = 0.5, seed: int = 0
+) -> list[Any]:
+    """Deal a data set's rows to workers as the command does. Returns one shard each, as `WorkerLoader` takes them.
+
+    Args:
+        dataset: a tuple of tensors, or anything with `len` and indexing.
+        name: "iid" deals shuffled rows evenly. "label_sorted" cuts the rows, sorted by target, into even runs.
+            "dirichlet" divides each class by shares drawn from Dirichlet(alpha): the smaller alpha, the more skewed.
+        targets: a class or a number for each row. By default the last field of a row, or a graph's `y`.
+    """
+    from torchdec.data.partition import PARTITIONS, assign  # The folder's readers load pandas.
+
+    rows = _as_dataset(dataset, "the data set")
+    if checks.one_of("name", name, PARTITIONS) == "iid":
+        targets = np.zeros(len(rows))
+    labels = _labels(_targets(rows) if targets is None else targets, len(rows))
+    workers = assign(name, labels, checks.whole("num_workers", num_workers), checks.whole("seed", seed, 0), alpha)
+    parts = np.split(np.argsort(workers, kind="stable"), np.bincount(workers).cumsum()[:-1])
+    if type(rows) is TensorDataset:
+        shards = [rows[torch.from_numpy(part)] for part in parts]
+        return [TensorDataset(*shard) for shard in shards] if rows is dataset else shards
+    return [Subset(rows, part.tolist()) for part in parts]
+
+
+def _targets(rows: Any) -> Any:
+    if type(rows) is TensorDataset and len(rows.tensors) > 1:
+        return rows.tensors[-1]
+    found = []
+    for row in map(rows.__getitem__, range(len(rows))):
+        found.append(row[-1] if isinstance(row, list | tuple) and len(row) > 1 else getattr(row, "y", None))
+        if found[-1] is None:
+            raise ValueError("The rows have no last field or `y` to take for the target. Give targets=.")
+    return found
+
+
+def _labels(targets: Any, rows: int) -> np.ndarray:
+    labels = np.asarray(targets.detach().cpu() if isinstance(targets, Tensor) else targets)
+    if labels.size != rows:
+        raise ValueError(f"targets must be one for each of the {rows:,} rows, got shape {list(labels.shape)}.")
+    labels = labels.ravel()
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        raise ValueError("targets holds NaN or infinite values, by which rows cannot be sorted.")
+    values, numbers = np.unique(labels, return_inverse=True)
+    # Losses such as the hinge want their classes as floats.
+    is_class = labels.dtype.kind != "f" or (len(values) <= _MOST_FLOAT_CLASSES and (values % 1 == 0).all())
+    return numbers if is_class else labels
+
+
+def _collators() -> dict[Any, Any]:
+    if (pyg := sys.modules.get("torch_geometric.data")) is None:  # Then there are no graphs.
+        return default_collate_fn_map
+    return {pyg.data.BaseData: lambda graphs, **_: pyg.Batch.from_data_list(graphs)} | default_collate_fn_map
+
+
+def _as_dataset(shard: Any, owner: str) -> Any:
     if isinstance(shard, Tensor | np.ndarray):
         shard = (shard,)
     if isinstance(shard, tuple) and shard and all(isinstance(field, Tensor | np.ndarray) for field in shard):
         if len({len(field) for field in shard}) > 1:
-            raise ValueError(f"The tensors of worker {worker} differ in length: {[len(field) for field in shard]}.")
+            raise ValueError(f"The tensors of {owner} differ in length: {[len(field) for field in shard]}.")
         return TensorDataset(*map(torch.as_tensor, shard))
     return shard
 

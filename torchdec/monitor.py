@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdec import checks
 from torchdec.networks.picture import draw
 from torchdec.optimizer import DecentralizedOptimizer, answers
-from torchdec.optimizer.workers import keeping_random_state
+from torchdec.stacking.undoing import without_a_trace
 
 _SUSPECTS = 16
 _PICTURES = 6
@@ -30,7 +30,8 @@ class Monitor:
             the worst of the 16 workers farthest from it.
         optimum: the objective's least value, for curves of the gap.
         metrics: further curves, as `{tag: value}` from the consensus model.
-        every: rounds between points. By default there are about 50 points.
+        every: rounds between points. By default there are about 50, or without `rounds`, 16 each time the run's
+            length doubles.
         hparams: shown in the HParams tab, beside the optimizer's settings.
     """
 
@@ -45,7 +46,11 @@ class Monitor:
         every: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
-        self.every = max(1, optimizer.rounds // 50) if every is None else checks.whole("every", every)
+        if not isinstance(optimizer, DecentralizedOptimizer):
+            raise TypeError(
+                f"Monitor needs the optimizer that decentralize() returns, not a {type(optimizer).__name__}."
+            )
+        self._every = None if every is None else checks.whole("every", every)
         self._optimizer, self._objective, self._optimum, self._metrics = optimizer, objective, optimum, metrics
         self._ranks, self._hparams = optimizer._engine.transport.ranks, hparams or {}
         self._model = copy.deepcopy(optimizer.model).eval()
@@ -58,11 +63,25 @@ class Monitor:
             self._writer = SummaryWriter(os.fspath(log_dir), purge_step=optimizer.round + bool(optimizer.round))
         self._described, self._pictured = False, -1
         self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step())
+        self._loss: Any = 0.0  # summed over the backward passes since the last point
+        self._steps = optimizer.steps  # at the last point
+        optimizer._listeners.append(self._hear)
         if not optimizer.steps:
             self._log()
 
+    @property
+    def every(self) -> int:
+        rounds = self._optimizer.rounds
+        return self._every or max(1, rounds // 50 if rounds else 2 ** self._optimizer.round.bit_length() // 32)
+
+    @every.setter
+    def every(self, rounds: int) -> None:
+        self._every = checks.whole("every", rounds)
+
     def close(self) -> None:
         self._hook.remove()
+        if self._hear in self._optimizer._listeners:
+            self._optimizer._listeners.remove(self._hear)
         if self._writer is not None:
             self._writer.close()
 
@@ -70,7 +89,12 @@ class Monitor:
         return self
 
     def __exit__(self, *error: object) -> None:
+        if self._optimizer.rounds is None and self._optimizer.round != self._logged and error[0] is None:
+            self._log()
         self.close()
+
+    def _hear(self, loss: Tensor, scale: Tensor | float) -> None:
+        self._loss = self._loss + loss.float().sum()
 
     def _after_step(self) -> None:
         k, last = self._optimizer.round, self._optimizer.rounds
@@ -78,6 +102,8 @@ class Monitor:
             self._log()
             if k == last:
                 self.close()
+            elif last is None:
+                self._flush()  # The script may end at any time.
 
     def _flush(self) -> None:
         if self._writer is not None:
@@ -98,15 +124,17 @@ class Monitor:
             )
             for tag in reports[0]["squares"]
         }
+        scalars |= self._training([report["loss"] for report in reports])
         scalars["communication/bytes_sent"] = optimizer.bytes_sent
         if len(reports) > 1:
             scalars |= {f"communication/wire_bytes_rank_{r}": report["wire"] for r, report in enumerate(reports)}
-        with keeping_random_state(self._model):
+        with without_a_trace(self._model, buffers=False):
             scalars |= self._evaluate([suspect for report in reports for suspect in report["suspects"]])
         self._write(scalars, k)
         if not self._described:
             self._describe(scalars)
-        if k < optimizer.rounds and (stage := k * _PICTURES // optimizer.rounds) > self._pictured:
+        stage = k * _PICTURES // optimizer.rounds if optimizer.rounds else k.bit_length() // 2
+        if stage < _PICTURES and stage > self._pictured:
             self._pictured = stage
             self._writer.add_image("network/graph", draw(optimizer.network, k), k, dataformats="HWC")
 
@@ -126,7 +154,17 @@ class Monitor:
         farthest = distance.topk(min(_SUSPECTS, len(distance)) if self._objective else 0).indices.tolist()
         # Copies, because a view would be sent with all of its storage.
         suspects = [(float(distance[i]), {name: v[i].clone() for name, v in estimates.items()}) for i in farthest]
-        return {"squares": squares, "suspects": suspects, "wire": optimizer._engine.transport.wire_bytes}
+        steps, share = optimizer.steps - self._steps, 1 if optimizer._sums else len(optimizer.own_workers)
+        loss = float(self._loss) * share / steps if steps and isinstance(self._loss, Tensor) else None
+        self._loss, self._steps = 0.0, optimizer.steps
+        return {"squares": squares, "suspects": suspects, "loss": loss, "wire": optimizer._engine.transport.wire_bytes}
+
+    def _training(self, losses: list[Any]) -> dict[str, float]:
+        """`losses` has each rank's sum over its workers, if the script has called `backward`."""
+        optimizer = self._optimizer
+        sizes = {b.group: b.step_size for b in optimizer._engine.blocks if b.step_size is not None}
+        scalars = {"train/step_size" + (f"_group_{group}" if group else ""): size for group, size in sizes.items()}
+        return scalars if None in losses else scalars | {"train/loss": sum(losses) / optimizer.network.num_workers}
 
     def _evaluate(self, suspects: list[tuple[float, dict[str, Tensor]]]) -> dict[str, float]:
         scalars = {tag: float(v) for tag, v in self._metrics(self._model).items()} if self._metrics else {}
@@ -162,7 +200,7 @@ class Monitor:
         from torch.utils.tensorboard.summary import hparams
 
         optimizer, self._described = self._optimizer, True
-        settings = {
+        settings: dict[str, Any] = {
             "method": optimizer.method.name,
             "network": type(optimizer.network).__name__,
             "num_workers": optimizer.network.num_workers,
@@ -171,12 +209,13 @@ class Monitor:
             **{
                 key: "auto" if optimizer.defaults[key] is None else optimizer.defaults[key]
                 for key in ("lr", "weight_decay", "l1")
+                if key in optimizer.defaults
             },
             **self._hparams,
         }
         plain = {key: v if isinstance(v, bool | int | float | str) else str(v) for key, v in settings.items()}
         # The tab opens on the first few of these.
-        order = ("objective/", "accuracy/", "gap/", "")
+        order = ("objective/", "accuracy/", "gap/", "train/", "")
         shown = {tag: 0 for prefix in order for tag in scalars if tag.startswith(prefix)}
         # add_hparams would open a second run, apart from the curves.
         for summary in hparams(plain, shown):

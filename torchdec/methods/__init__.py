@@ -3,16 +3,17 @@
 from torchdec import checks
 from torchdec.methods.adom_plus import AdomPlus
 from torchdec.methods.base import Method
+from torchdec.methods.corrected import Corrected
 from torchdec.methods.damped import Damped
 from torchdec.methods.gossip import Gossip
 from torchdec.methods.optimal import Optimal
 from torchdec.methods.push import Push
 from torchdec.methods.zo_sadom import ZoSadom
 
-__all__ = ["AdomPlus", "Damped", "Gossip", "Optimal", "Push", "ZoSadom"]
+__all__ = ["AdomPlus", "Corrected", "Damped", "Gossip", "Optimal", "Push", "ZoSadom"]
 
 _BY_NAME: dict[str, type[Method]] = {
-    method.name: method for method in (Damped, Optimal, Gossip, Push, AdomPlus, ZoSadom)
+    method.name: method for method in (Damped, Optimal, Gossip, Push, AdomPlus, ZoSadom, Corrected)
 }
 
 

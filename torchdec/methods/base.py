@@ -13,6 +13,9 @@ from torch import Tensor
 from torchdec.networks import Network
 from torchdec.transport import Neighbours
 
+Rows = int | slice | tuple[int, slice]
+"""Some of a block's workers, or some columns of one."""
+
 
 class Clock(NamedTuple):
     """Round k of K, each of T local steps."""
@@ -35,6 +38,12 @@ class Block:
     state: SimpleNamespace = field(default_factory=SimpleNamespace)  # the method's tensors and floats; all is saved
     cache: Any = None  # whatever the method can rebuild from `state`
     scratch: Tensor = field(init=False)  # like x, and free during an exchange: fresh memory is slow
+    step_size: float | None = None  # of the last local step, for curves
+    moments: tuple[Tensor, ...] = ()  # the second moments of a user's optimizer, like x, if it has any
+
+    def frozen(self) -> list[slice]:
+        """The columns whose mean over the workers must stay where it is."""
+        return [] if self.lr else [slice(None)]
 
 
 class Rule(NamedTuple):
@@ -79,6 +88,8 @@ class Method:
     """With `lr=None`, lr = gain / scale: the gain for a linear model and for any other. None if it takes no lr."""
     derivative_free: ClassVar[bool] = False
     """Whether its gradients come from `estimate`."""
+    local_optimizer: ClassVar[str] = "never"
+    """Whether a torch optimizer takes the local steps, through `decentralize`: "never", "allowed", "required"."""
 
     @property
     def needs_lr(self) -> bool:
@@ -105,6 +116,10 @@ class Method:
 
     def step(self, b: Block, g: Tensor, clock: Clock) -> None:
         raise NotImplementedError
+
+    def before_local_step(self, b: Block, g: Tensor, rows: Rows, clock: Clock) -> Tensor:
+        """The gradient that a user's optimizer gets for these workers, in place of their g, which must not change."""
+        return g
 
     def estimate(
         self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: range

@@ -28,7 +28,8 @@ class Damped(Method):
         x ← x − max(1, 1 / (2 W_ii)) · W x                              age ← age · (1 − W_ii) + 1
         v ← 0.85 v + 0.1 (x − x₀)        x ← x + v
 
-    A worker sends x, q and s, and its answer is its last x. docs/methods.md gives the reason for each term.
+    A worker sends x, q and s, and its answer is its last x. What is frozen, or has lr = 0, only takes x ← x − W x.
+    docs/methods.md gives the reason for each term.
     """
 
     name = "damped"
@@ -66,8 +67,12 @@ class Damped(Method):
         s.m.sub_(w_q).mul_(0.85)
         w_ii = neighbours.diagonal(b.x)
         w_x = neighbours.gossip(x, scratch=b.scratch)
+        frozen = [(columns, b.x[:, columns] - w_x[:, columns]) for columns in b.frozen()]
         b.x.addcdiv_(w_x, w_ii.clamp(torch.finfo(x.dtype).tiny, 0.5), value=-0.5)
         s.v.mul_(0.85).sub_(s.x0.sub_(b.x), alpha=0.1)
-        s.x0.copy_(b.x.add_(s.v))
+        b.x.add_(s.v)
+        for columns, averaged in frozen:
+            b.x[:, columns], s.v[:, columns] = averaged, 0
+        s.x0.copy_(b.x)
         s.age.addcmul_(s.age, w_ii, value=-1).add_(1)
         torch.maximum(s.oldest, s.age, out=s.oldest)

@@ -32,6 +32,7 @@ class Gossip(Method):
     name = "gossip"
     copies = 1
     gains = (4.0, 1.0)
+    local_optimizer = "allowed"
 
     schedule: str | None = None
     optimizer: type[torch.optim.Optimizer] | None = None
@@ -73,7 +74,7 @@ class Gossip(Method):
             if not vars(b.state):
                 vars(b.state).update(b.cache.state[b.x])  # Adagrad fills its state at construction.
             b.cache.state[b.x] = vars(b.state)
-        b.cache.param_groups[0]["lr"] = SCHEDULES[self.schedule or "constant"](b.lr, b.r, clock)
+        b.cache.param_groups[0]["lr"] = b.step_size = SCHEDULES[self.schedule or "constant"](b.lr, b.r, clock)
         b.x.grad = g.add_(b.x, alpha=b.r).add_(b.x.sign(), alpha=b.l1)
         b.cache.step()
         b.x.grad = None

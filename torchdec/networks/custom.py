@@ -66,7 +66,7 @@ def _edge_index(graph: Any, k: int) -> tuple[torch.Tensor, int | None]:
     if isinstance(graph, Data):
         # Left to guess, PyG counts from the largest index and misses isolated workers.
         nodes = graph.num_nodes if any(key in graph for key in ("num_nodes", "x", "pos")) else None
-        graph = [] if graph.edge_index is None else graph.edge_index
+        graph = _links_of(graph, k)
     elif hasattr(graph, "adjacency"):
         # PyG's from_networkx numbers nodes in the order they were added, which would shuffle the workers.
         try:
@@ -89,3 +89,23 @@ def _edge_index(graph: Any, k: int) -> tuple[torch.Tensor, int | None]:
             f"got {edge_index.dtype} of shape {list(edge_index.shape)}."
         )
     return edge_index.long(), nodes
+
+
+def _links_of(data: Any, k: int) -> Any:
+    """PyG holds links as `edge_index`, as an adjacency matrix `adj`, or as its transpose `adj_t`."""
+    from torch_geometric.utils import to_edge_index
+
+    if data.edge_index is not None:
+        return data.edge_index
+    for key in ("adj_t", "adj"):
+        if key in data:
+            matrix = data[key]
+            edge_index = matrix.nonzero().T if _is_dense(matrix) else to_edge_index(matrix)[0]
+            return edge_index.flip(0) if key == "adj_t" else edge_index
+    if others := [key for key in data.keys() if "edge" in key or "adj" in key or key == "face"]:  # noqa: SIM118
+        raise ValueError(f"The graph of round {k} has '{others[0]}', but no edge_index, adj or adj_t for its links.")
+    return []
+
+
+def _is_dense(matrix: Any) -> bool:
+    return isinstance(matrix, torch.Tensor) and matrix.layout == torch.strided

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchdec.optimizer.workers import named_tensors
+from torchdec.stacking.twins import named_tensors, set_tensor
+from torchdec.transport import Ranks
 
 if TYPE_CHECKING:
     from torchdec.optimizer.optimizer import DecentralizedOptimizer
+
+Key = TypeVar("Key")
 
 
 def of_workers(optimizer: DecentralizedOptimizer) -> dict[str, Tensor]:
@@ -25,22 +28,29 @@ def of_workers(optimizer: DecentralizedOptimizer) -> dict[str, Tensor]:
 @torch.no_grad()
 def write_mean(optimizer: DecentralizedOptimizer, answers: dict[str, Tensor], model: nn.Module) -> None:
     """The mean of `of_workers`' answers and of the buffers, over the workers of all ranks."""
-
-    def overall(parts: list[tuple[int, dict[str, Tensor]]]) -> dict[str, Tensor]:
-        share = torch.tensor([count / optimizer.network.num_workers for count, _ in parts], dtype=torch.float64)
-        return {name: _mean(torch.stack([part[name].cpu() for _, part in parts]), share) for name in parts[0][1]}
-
     stacked = answers | dict(optimizer.workers.named_buffers())
-    means, ranks = {name: _mean(rows) for name, rows in stacked.items()}, optimizer._engine.transport.ranks
-    if ranks.size > 1:
-        means = ranks.combine((len(optimizer.own_workers), means), overall, "consensus()")
-    for name, tensor in named_tensors(model).items():
-        tensor.copy_(means[name])
+    means, held = mean(stacked, optimizer._engine.transport.ranks), named_tensors(model)
+    for name, values in means.items():
+        set_tensor(model, held, name, values)
+
+
+def mean(stacked: dict[Key, Tensor], ranks: Ranks) -> dict[Key, Tensor]:
+    """Of each tensor's rows on all ranks."""
+
+    def overall(parts: list[tuple[int, dict[Key, Tensor]]]) -> dict[Key, Tensor]:
+        counts = torch.tensor([count for count, _ in parts], dtype=torch.float64)
+        share = counts / counts.sum()
+        return {key: _mean(torch.stack([part[key].cpu() for _, part in parts]), share) for key in parts[0][1]}
+
+    means = {key: _mean(rows) for key, rows in stacked.items()}
+    if ranks.size == 1:
+        return means
+    return ranks.combine((len(next(iter(stacked.values()))), means), overall, "consensus()")
 
 
 def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:
     """The mean of the rows, exact where they are equal; the first row of counters."""
-    if not rows.is_floating_point():
+    if not (rows.is_floating_point() or rows.is_complex()):
         return rows[0].clone()
     offsets = (rows - rows[0]).masked_fill_(rows == rows[0], 0)  # Attention masks hold infinities.
     return rows[0] + (offsets.mean(dim=0) if share is None else torch.tensordot(share.to(rows), offsets, dims=1))

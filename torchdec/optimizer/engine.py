@@ -11,6 +11,9 @@ from torchdec.optimizer.flat import FlatBlock
 from torchdec.text import some
 from torchdec.transport import Transport
 
+ENDLESS = 2**62
+"""As `rounds`, for a run without an end."""
+
 
 class Engine:
     def __init__(self, method: Method, transport: Transport, rounds: int, local_steps: int) -> None:
@@ -53,6 +56,7 @@ class Engine:
                 self.method.step(b, g, clock)
             else:
                 rule.apply(b.x, g)
+                b.step_size = rule.eta
             for columns, values in idle:
                 b.x[:, columns] = values
             if rule is not None and rule.drift is not None:
@@ -64,6 +68,7 @@ class Engine:
         """Note that local steps were taken, and communicate if they complete the round."""
         if (self.steps + steps) % self.local_steps == 0:
             clock = self.clock
+            self.require_finite([b.x for b in self.blocks], "parameter vector")
             messages, neighbours = self.transport.exchange(clock.k, [self.method.send(b, clock) for b in self.blocks])
             for b, message in zip(self.blocks, messages, strict=True):
                 self.method.receive(b, message, neighbours, clock)
@@ -72,11 +77,18 @@ class Engine:
     def answer(self, b: FlatBlock) -> Tensor:
         return self.method.answer(b, self.clock) if b.started else b.x
 
-    def refuse(self, healthy: Tensor) -> None:
+    def require_finite(self, tensors: Sequence[Tensor], what: str) -> None:
+        """A sum is the quickest test, but may overflow by itself."""
+        if not math.isfinite(sum(t.sum().item() for t in tensors)):
+            healthy = torch.stack([t.isfinite().reshape(len(t), -1).all(dim=1).cpu() for t in tensors]).all(dim=0)
+            if not healthy.all():
+                self.refuse(healthy, what)
+
+    def refuse(self, healthy: Tensor, what: str = "gradient") -> None:
         sick = [self.transport.own[i] for i in (~healthy).nonzero().flatten().tolist()]
         names = some(sick, most=8)
         raise FloatingPointError(
-            f"The gradient of worker{'s' * (len(sick) > 1)} {names} is not finite in round {self.clock.k}; nothing was "
+            f"The {what} of worker{'s' * (len(sick) > 1)} {names} is not finite in round {self.clock.k}; nothing was "
             "passed on to other workers. Look for NaN or infinite values in the data there, or lower lr."
         )
 

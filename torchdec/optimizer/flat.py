@@ -25,6 +25,11 @@ class FlatBlock(Block):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cache": None, "scratch": None, "_gradient_views": None, "_addresses": None}
 
+    def frozen(self) -> list[slice]:
+        if not self.lr:
+            return [slice(None)]
+        return [c for p, c in zip(self.parameters.values(), self._columns, strict=True) if not p.requires_grad]
+
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Views of a `[workers, d]` tensor with the parameters' names and shapes."""
         named = zip(self.parameters.items(), self._columns, strict=True)
@@ -50,7 +55,7 @@ class FlatBlock(Block):
                 view.zero_()
                 self.idle.append(columns)
             else:
-                torch.mul(grad.detach() if grad.requires_grad else grad, scale, out=view)
+                torch.mul(grad.detach().to_dense() if grad.requires_grad or grad.is_sparse else grad, scale, out=view)
         return self.scratch
 
     def _flatten(self) -> None:

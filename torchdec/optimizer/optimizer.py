@@ -12,16 +12,18 @@ from torch import Tensor, nn
 from torchdec import checks, methods
 from torchdec.methods.base import Method
 from torchdec.networks import Network
-from torchdec.optimizer import answers, saving, values
+from torchdec.optimizer import answers, original, saving, values
 from torchdec.optimizer.engine import Engine
 from torchdec.optimizer.flat import FlatBlock
-from torchdec.optimizer.scale import Probe, Scale
-from torchdec.optimizer.workers import Workers, named_tensors
+from torchdec.optimizer.scale import Probe, Scale, poor_fit
+from torchdec.optimizer.tracing import Listeners
+from torchdec.optimizer.workers import Workers
+from torchdec.stacking import Call
+from torchdec.stacking.twins import named_tensors
 from torchdec.transport import Ranks, Transport
 
-# Without the wrappers that hide them from torch.compile: the first call of one spends seconds importing the compiler.
+# Without the wrapper that hides it from torch.compile, whose first call spends seconds importing the compiler.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
-_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
@@ -29,6 +31,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     It minimises (1/n) Σ f_i(x) + weight_decay/2 · ‖x‖² + l1 · ‖x‖₁. Run batches through `optimizer.workers` in place
     of the model, call `step` rounds · local_steps times, and read the result with `consensus()`.
+
+    For a script that has a model and a torch optimizer already, use `torchdec.decentralize`.
 
     Args:
         model: gives every worker its starting values, device and dtype. Only `consensus()` changes it.
@@ -44,6 +48,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         process_group: divides the workers among the ranks of this `torch.distributed` group; see `own_workers`.
         workers_per_rank: how many workers each rank gets. By default, as even a split as there is.
         timeout: seconds to wait for another rank.
+        batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
     """
 
     def __init__(
@@ -62,15 +67,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         process_group: dist.ProcessGroup | None = None,
         workers_per_rank: Sequence[int] | None = None,
         timeout: float = 300.0,
+        batch_dim: int | None = None,
     ) -> None:
-        if not isinstance(model, nn.Module):
-            raise TypeError(f"Pass the model itself, not a {type(model).__name__}. Parameter groups go in params=.")
-        if not isinstance(network, Network):
-            raise TypeError(
-                f"network must come from torchdec.networks, got a {type(network).__name__}. "
-                "For a graph of your own, use networks.Cycle([graph], num_workers)."
-            )
+        check_arguments(model, network)
         method = methods._resolve(method)
+        if method.local_optimizer == "required":
+            raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
+        original.release(model)
         self.model, self.network, self.method = model, network, method
         self._setup: dict[str, Any] = {
             "parameters": {
@@ -87,11 +90,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         ranks.agree({**self._setup, "loss_reduction": loss_reduction, "workers_per_rank": split})
 
         self._engine = Engine(method, Transport(network, ranks, workers_per_rank), rounds, local_steps)
-        self.workers = Workers(model, len(self.own_workers))
+        self.workers = Workers(model, len(self.own_workers), batch_dim)
+        self._original = original.Original(model, self.workers)
         self._scale: Scale | None = None
         self._probe = Probe()
         self._waiting: list[tuple[str, nn.Parameter, int]] = []  # in a group, but frozen so far
-        self._stale = _gradient_marks(model)  # left by earlier training
         self._warned = False
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(model.parameters() if params is None else params, defaults)
@@ -133,20 +136,22 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if closure is not None and not (derivative_free and self.round < self.rounds):
             with torch.enable_grad():
                 loss = closure()
-        if self.round >= self.rounds:
-            if not self._warned:
-                self._warned = True
-                warnings.warn(f"All {self.rounds} rounds are done; further steps change nothing.", stacklevel=3)
+        if self._is_over():
             return loss
+        if engine.steps % engine.local_steps == 0:
+            self._original.check_changes()
         self._refresh()
         if derivative_free:
             gradients, loss = values.estimate(engine, closure, self._factor)
         else:
             gradients = [b.gradient(self._factor) for b in engine.blocks]
-            self._check_forward()
+            idle = all(len(b.idle) == len(b.parameters) for b in engine.blocks)
+            if idle or not engine.steps:
+                self._original.check_gradients(idle)
             if self.workers._observer is not None:
                 self._measure_scale()
         engine.step(gradients)
+        self._original.stepped()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -159,10 +164,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def penalty(self, function: Callable[[Any], Tensor]) -> Tensor:
         """The term to add to the loss so that each worker's objective gains `function(its model)`, once."""
-        each = self.workers._each(function, (), {})
+        each = self._of_each_worker(function)
         if not isinstance(each, Tensor) or each.numel() != len(self.own_workers):
             raise ValueError("A penalty must return one number for a model. Sum over the parameters inside it.")
-        return each.sum() / self._factor
+        return each.sum() / (1 if self._sums else len(each))
 
     @torch.no_grad()
     def clip_grad_norm_(self, max_norm: float) -> Tensor:
@@ -185,6 +190,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def consensus(self) -> nn.Module:
         """Write the mean of the workers' answers and buffers into the model, and return it. Every rank must call it."""
         answers.write_mean(self, answers.of_workers(self), self.model)
+        self._original.up_to_date()
         return self.model
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -207,7 +213,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of all that this process needs to go on, the workers' parameters and buffers included."""
-        return saving.pack(self, _state_dict(self))
+        return saving.with_save_hooks(self, lambda: saving.pack(self))
 
     def full_state_dict(self) -> dict[str, Any] | None:
         """All ranks' workers in one state dict, on rank 0, which any number of ranks can load. All must call it."""
@@ -217,11 +223,30 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on exactly where the state dict was taken. One from another set-up is refused, and nothing changes."""
-        saving.unpack(self, state_dict)
+        saving.with_load_hooks(self, state_dict, lambda saved: saving.unpack(self, saved))
+        self._original.forget()
 
     def __getstate__(self) -> dict[str, Any]:
         # The base class would keep only its own three attributes. Hooks and a scheduler's wrapper stay behind.
         return {key: v for key, v in vars(self).items() if not key.startswith("_optimizer_") and key != "step"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_original" not in state:  # a pickle of format 1
+            self._original = original.Original(self.model, self.workers)
+
+    @property
+    def _listeners(self) -> Listeners:
+        return self.workers._listeners
+
+    def _of_each_worker(self, function: Callable[[Any], Any]) -> Any:
+        return self.workers._runner.stacked(Call(self.workers._model, function), ((), {}))
+
+    def _is_over(self) -> bool:
+        if (over := self.round >= self._engine.rounds) and not self._warned:
+            self._warned = True
+            warnings.warn(f"All {self.rounds} rounds are done; further steps change nothing.", stacklevel=4)
+        return over
 
     @property
     def _factor(self) -> int:
@@ -268,23 +293,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if self._scale is not None:
             self.workers._observer = None
             self._refresh()
-
-    def _check_forward(self) -> None:
-        """Catch a loss that was computed from the original model, which trains nothing."""
-        idle = all(len(b.idle) == len(b.parameters) for b in self._engine.blocks)
-        if not idle and self.steps:
-            return
-        if _gradient_marks(self.model) - self._stale:
-            if idle:
-                raise RuntimeError(
-                    "The gradients are on the original model, which the optimizer does not train. "
-                    "Call optimizer.workers(x) in place of model(x)."
+            if not self._scale.linear and (reason := poor_fit(self.workers)):
+                warnings.warn(
+                    f"The automatic lr is made for linear and shallow models, and this one {reason}, so it may train "
+                    "badly. Use torchdec.decentralize with an optimizer such as Adam, or give lr.",
+                    stacklevel=5,
                 )
-            warnings.warn(
-                "Part of the loss comes from the original model and trains nothing. "
-                "For a penalty, use optimizer.penalty(function).",
-                stacklevel=4,
-            )
 
     @torch.no_grad()
     def _agree_on_start(self, ranks: Ranks) -> None:
@@ -299,6 +313,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             tensor.copy_(start[name])
 
 
-def _gradient_marks(model: nn.Module) -> set[tuple[str, float]]:
-    """Enough to tell that a backward pass has reached the model since."""
-    return {(name, float(p.grad.norm().nan_to_num())) for name, p in model.named_parameters() if p.grad is not None}
+def check_arguments(model: Any, network: Any) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"Pass the model itself, not a {type(model).__name__}. Parameter groups go in params=.")
+    if not isinstance(network, Network):
+        raise TypeError(
+            f"network must come from torchdec.networks, got a {type(network).__name__}. "
+            "For a graph of your own, use networks.Cycle([graph], num_workers)."
+        )

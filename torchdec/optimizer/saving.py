@@ -12,6 +12,8 @@ Format 1:
 from __future__ import annotations
 
 import copy
+import itertools
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -21,43 +23,71 @@ from torch import Tensor
 from torchdec import checks
 from torchdec.optimizer.flat import FlatBlock
 from torchdec.optimizer.scale import Scale
-from torchdec.optimizer.workers import named_tensors
+from torchdec.stacking.twins import named_tensors, set_tensor
 
 if TYPE_CHECKING:
     from torchdec.optimizer.optimizer import DecentralizedOptimizer
 
 FORMAT = 1
-_KEYS = ("setup", "own_workers", "workers", "param_groups", "blocks", "state", "steps", "bytes_sent", "scale")
+_KEYS = ("setup", "own_workers", "workers", "blocks", "state", "steps", "bytes_sent")
 
 
-def pack(optimizer: DecentralizedOptimizer, base: dict[str, Any]) -> dict[str, Any]:
-    engine, own, workers = optimizer._engine, optimizer.own_workers, optimizer.workers
-    groups = [{key: _plain(value) for key, value in group.items()} for group in base["param_groups"]]
+def with_save_hooks(optimizer: torch.optim.Optimizer, save: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    for before in optimizer._optimizer_state_dict_pre_hooks.values():
+        before(optimizer)
+    saved = save()
+    for after in optimizer._optimizer_state_dict_post_hooks.values():
+        saved = after(optimizer, saved) or saved
+    return saved
+
+
+def with_load_hooks(optimizer: torch.optim.Optimizer, saved: Any, load: Callable[[dict[str, Any]], None]) -> None:
+    saved = copy.copy(saved)
+    for before in optimizer._optimizer_load_state_dict_pre_hooks.values():
+        saved = before(optimizer, saved) or saved
+    load(saved)
+    for after in optimizer._optimizer_load_state_dict_post_hooks.values():
+        after(optimizer)
+
+
+def packed_groups(optimizer: torch.optim.Optimizer) -> list[dict[str, Any]]:
+    """As in torch: the parameters are numbered through the groups."""
+    numbers = itertools.count()
+    return [
+        {key: [next(numbers) for _ in value] if key == "params" else _plain(value) for key, value in group.items()}
+        for group in optimizer.param_groups
+    ]
+
+
+def pack(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+    scale = None if optimizer._scale is None else asdict(optimizer._scale)
+    return {"format": FORMAT, **pack_workers(optimizer), "param_groups": packed_groups(optimizer), "scale": scale}
+
+
+def pack_workers(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+    """The workers, the method's variables and the counts."""
+    engine, own = optimizer._engine, optimizer.own_workers
     return {
-        **base,
-        "format": FORMAT,
         "setup": copy.deepcopy(optimizer._setup),
         "own_workers": [own.start, own.stop],
-        "workers": {name: _copy(t) for name, t in named_tensors(workers).items()},
-        "param_groups": groups,
+        "workers": {name: _copy(t) for name, t in named_tensors(optimizer.workers).items()},
         "blocks": [{"group": b.group, "names": list(b.parameters), "started": b.started} for b in engine.blocks],
         "state": {i: {key: _copy(v) for key, v in vars(b.state).items()} for i, b in enumerate(engine.blocks)},
         "steps": engine.steps,
         "bytes_sent": engine.transport.bytes_sent,
-        "scale": None if optimizer._scale is None else asdict(optimizer._scale),
+    }
+
+
+def join(tables: list[dict[str, Any]]) -> dict[str, Any]:
+    """The ranks' rows, end to end. Scalars are the same on all, but for flags that any worker may have set."""
+    return {
+        key: torch.cat([t[key].cpu() for t in tables]) if _has_rows(first) else max(t[key] for t in tables)
+        for key, first in tables[0].items()
     }
 
 
 def merge(parts: list[dict[str, Any]]) -> dict[str, Any]:
     """One state dict from those of all ranks."""
-
-    def join(tables: list[dict[str, Any]]) -> dict[str, Any]:
-        # Scalars are the same on all ranks, but for flags that are set where any worker needs them.
-        return {
-            key: torch.cat([t[key].cpu() for t in tables]) if _has_rows(first) else max(t[key] for t in tables)
-            for key, first in tables[0].items()
-        }
-
     if len(parts) == 1:
         return parts[0]
     return {
@@ -68,54 +98,68 @@ def merge(parts: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def own_rows(saved: dict[str, Any], own: range) -> slice:
+    return slice(own.start - saved["own_workers"][0], own.stop - saved["own_workers"][0])
+
+
 def unpack(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
     _check(optimizer, saved)
-    engine, workers, own = optimizer._engine, optimizer.workers, optimizer.own_workers
-    rows = slice(own.start - saved["own_workers"][0], own.stop - saved["own_workers"][0])
-    for name, tensor in named_tensors(workers).items():
-        tensor.copy_(saved["workers"][name][rows])
+    unpack_workers(optimizer, saved)
     # In place, because schedulers hold on to these dictionaries.
     for group, settings in zip(optimizer.param_groups, saved["param_groups"], strict=True):
         group.update({key: copy.deepcopy(value) for key, value in settings.items() if key != "params"})
 
-    stacked = dict(workers.named_parameters())
-    engine.blocks = []
-    for i, layout in enumerate(saved["blocks"]):
-        b = FlatBlock({name: stacked[name] for name in layout["names"]}, layout["group"])
-        b.adopt({key: _copy(v[rows] if _has_rows(v) else v) for key, v in saved["state"][i].items()})
-        b.started = layout["started"]
-        engine.blocks.append(b)
-    placed = {name for b in engine.blocks for name in b.parameters}
+    stacked = dict(optimizer.workers.named_parameters())
+    placed = {name for b in optimizer._engine.blocks for name in b.parameters}
     group_of = {id(p): i for i, group in enumerate(optimizer.param_groups) for p in group["params"]}
     optimizer._waiting = [(n, p, group_of[id(p)]) for n, p in stacked.items() if id(p) in group_of and n not in placed]
 
-    engine.steps, engine.transport.bytes_sent = saved["steps"], saved["bytes_sent"]
     optimizer._scale = None if saved["scale"] is None else Scale(**saved["scale"])
     unmeasured = optimizer._scale is None and any(group["auto_lr"] for group in optimizer.param_groups)
-    workers._observer = optimizer._probe if unmeasured else None
+    optimizer.workers._observer = optimizer._probe if unmeasured else None
 
 
-def _check(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
+def unpack_workers(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
+    engine, rows = optimizer._engine, own_rows(saved, optimizer.own_workers)
+    held = named_tensors(optimizer.workers)
+    for name, values in saved["workers"].items():
+        set_tensor(optimizer.workers, held, name, values[rows])
+    engine.blocks = []
+    for i, layout in enumerate(saved["blocks"]):
+        b = FlatBlock({name: held[name] for name in layout["names"]}, layout["group"])  # type: ignore[misc]
+        b.adopt({key: _copy(v[rows] if _has_rows(v) else v) for key, v in saved["state"][i].items()})
+        b.started = layout["started"]
+        engine.blocks.append(b)
+    engine.steps, engine.transport.bytes_sent = saved["steps"], saved["bytes_sent"]
+
+
+def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fix: str) -> None:
+    """Refuse what `unpack_workers` could not load whole. `fix` is for a state dict that lacks some own workers."""
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
         raise ValueError("This is not the state dict of a DecentralizedOptimizer: it has no format version.")
-    if saved["format"] > FORMAT:
-        raise ValueError(f"The state dict has format {saved['format']}, newer than {FORMAT}. Upgrade torchdec.")
-    if missing := [key for key in _KEYS if key not in saved]:
-        raise ValueError(f"The state dict is incomplete: it lacks {', '.join(missing)}.")
-    if mismatch := checks.differences(optimizer._setup, saved["setup"], "in the checkpoint"):
+    if saved["format"] > newest:
+        raise ValueError(f"The state dict has format {saved['format']}, newer than {newest}. Upgrade torchdec.")
+    _require(saved, _KEYS)
+    if mismatch := checks.differences(setup, saved["setup"], "in the checkpoint"):
         raise ValueError(
             f"The checkpoint is of another model, network or method: {mismatch}. Build the optimizer as it was built "
             "when the checkpoint was saved."
         )
-    (first, stop), own = saved["own_workers"], optimizer.own_workers
+    first, stop = saved["own_workers"]
     if own.start < first or own.stop > stop:
         raise ValueError(
             f"The checkpoint holds workers {first} to {stop - 1}, but this process has {own.start} to {own.stop - 1}. "
-            "Save with full_state_dict() to resume on other ranks."
+            + fix
         )
-    for name, shape in optimizer._setup["parameters"].items():
+    for name, shape in setup["parameters"].items():
         if name not in saved["workers"] or list(saved["workers"][name].shape) != [stop - first, *shape]:
             raise ValueError(f"The state dict is damaged: '{name}' is missing or has the wrong shape.")
+
+
+def _check(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
+    fix = "Save with full_state_dict() to resume on other ranks."
+    check_workers(saved, FORMAT, optimizer._setup, optimizer.own_workers, fix)
+    _require(saved, ("param_groups", "scale"))
     sizes = [[len(group["params"]) for group in groups] for groups in (optimizer.param_groups, saved["param_groups"])]
     stacked = dict(optimizer.workers.named_parameters())
     if sizes[0] != sizes[1] or any(
@@ -124,6 +168,11 @@ def _check(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
         for name in layout["names"]
     ):
         raise ValueError("The checkpoint has other parameter groups. Pass the same params= as when it was saved.")
+
+
+def _require(saved: dict[str, Any], keys: tuple[str, ...]) -> None:
+    if missing := [key for key in keys if key not in saved]:
+        raise ValueError(f"The state dict is incomplete: it lacks {', '.join(missing)}.")
 
 
 def _has_rows(value: Any) -> bool:

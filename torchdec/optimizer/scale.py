@@ -7,18 +7,26 @@ gradient moves that row's output by about 1.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchdec.optimizer.workers import Workers, keeping_random_state
+from torchdec.optimizer.workers import Workers
 from torchdec.randomness import uniform
+from torchdec.stacking import Call, trees
+from torchdec.stacking.batches import is_shared, shared
+from torchdec.stacking.outputs import Outputs
+from torchdec.stacking.undoing import without_a_trace
 from torchdec.transport import Ranks
 
+_MOST_LAYERS = 3
+_DEEP_LAYERS = (nn.modules.conv._ConvNd, nn.modules.batchnorm._BatchNorm, nn.RNNBase, nn.MultiheadAttention)
 _PROBES = 64
 _HEADROOM = {True: 4.0, False: 16.0}  # by `linear`: in a deep model, gradients grow as it learns
 
@@ -33,22 +41,31 @@ class Scale:
 class Probe:
     """Notes each batch that goes through `workers`, with the loss's gradient in the outputs, until the first step."""
 
+    loss_scale = 1.0  # by which the loss was multiplied, as a GradScaler does
+    autocast: dict[str, Any] | None = None
+
     def __init__(self) -> None:
         self.batches: list[tuple[Any, dict[int, Tensor]]] = []
 
-    def __call__(self, inputs: Any, outputs: Any) -> None:
+    def __call__(self, inputs: Any, outputs: Outputs) -> None:
         slopes: dict[int, Tensor] = {}
 
-        def note(place: int, slope: Tensor | None) -> None:
+        def note(place: int, stacked: bool, slope: Tensor | None) -> None:
             if slope is None:
                 return
             if not any(slopes is noted for _, noted in self.batches):
-                self.batches.append((tree_map_only(Tensor, lambda v: v.detach().clone(), inputs), slopes))
-            slopes[place] = slopes.get(place, 0) + slope.detach()
+                self.batches.append((trees.map_tensors(_kept, inputs), slopes))
+            slopes[place] = slopes.get(place, 0) + (slope if stacked else slope[None]).detach()
 
-        for place, out in enumerate(tree_leaves(outputs)):
-            if isinstance(out, Tensor) and out.requires_grad:
-                out.register_hook(lambda slope, place=place: note(place, slope))
+        for place, (out, stacked) in enumerate(outputs.tensors()):
+            if out.requires_grad:
+                out.register_hook(partial(note, place, stacked))
+                kind = out.device.type
+                low = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+                self.autocast = {"device_type": kind, "dtype": torch.get_autocast_dtype(kind)} if low else None
+
+    def hear(self, loss: Tensor, scale: Tensor | float) -> None:
+        self.loss_scale = float(scale)
 
     def measure(self, workers: Workers, trained: list[nn.Parameter], factor: float, ranks: Ranks) -> Scale | None:
         """None while every gradient is zero. `factor` turns a `.grad` into the worker's own gradient."""
@@ -56,15 +73,11 @@ class Probe:
         gradient = _squared([p.grad for p in trained])
         sums = torch.zeros(7, dtype=torch.float64)
         sums[0], sums[1] = len(trained[0]), factor**2 * gradient
-        observer, workers._observer = workers._observer, None
-        try:
-            for inputs, slopes in batches:
-                sums[2:] += _probe(workers, trained, inputs, slopes)
-        finally:
-            workers._observer = observer
-        # A GradScaler multiplies the loss by a large power of two, and divides it out of .grad only.
-        if gradient > 0 and 64 < (ratio := math.sqrt(sums[6] / gradient) * len(batches) ** 0.5) < math.inf:
-            factor /= 2 ** round(math.log2(ratio))
+        for inputs, slopes in batches:
+            sums[2:] += _probe(partial(self._replay, workers, inputs, slopes), trained, slopes)
+        # A GradScaler divides its factor out of .grad only. Clipping shrinks .grad too, but is no such factor.
+        if self.loss_scale > 1 and 2 * sums[6] * len(batches) > gradient * self.loss_scale**2:
+            factor /= self.loss_scale
         sums[2:5] *= torch.tensor([factor**2, factor**2, factor])
 
         n, gradient, moved, squares, slope, bent, _ = ranks.total(sums, "start-up").tolist()
@@ -77,11 +90,30 @@ class Probe:
             slope * reach, not bent, _HEADROOM[not bent] * max(slope * math.sqrt(reach), math.sqrt(gradient / n))
         )
 
+    def _replay(self, workers: Workers, inputs: Any, slopes: dict[int, Tensor]) -> list[Tensor]:
+        """The outputs once more, leaving BatchNorm's statistics and the random state as they were."""
+        args, kwargs, *dealt = inputs
+        seen: list[Outputs] = []
+        run = workers._runner.deal if any(dealt) else workers._runner.stacked
+        precision = nullcontext() if self.autocast is None else torch.autocast(**self.autocast, cache_enabled=False)
+        with torch.enable_grad(), precision, without_a_trace(workers):
+            run(Call(workers._model), (args, kwargs), seen.append)
+        outputs = seen[0].tensors()
+        return [outputs[place][0] for place in slopes]
 
-def _probe(workers: Workers, trained: list[nn.Parameter], inputs: Any, slopes: dict[int, Tensor]) -> Tensor:
+
+def poor_fit(model: nn.Module) -> str:
+    """Why the automatic step size is known to do badly on this model, if it is not linear; else nothing."""
+    if kinds := [type(layer).__name__ for layer in model.modules() if isinstance(layer, _DEEP_LAYERS)]:
+        return f"has a {kinds[0]} layer"
+    depth = sum(p.dim() > 2 and p.requires_grad for p in model.parameters())  # They are stacked.
+    return f"has {depth} layers" if depth > _MOST_LAYERS else ""
+
+
+def _probe(replay: Callable[[], list[Tensor]], trained: list[nn.Parameter], slopes: dict[int, Tensor]) -> Tensor:
     """With δ a row's slope and J its Jacobian: Σ‖Jᵀδ‖², Σ‖δ‖², Σ‖δ‖, whether J varies, and ‖ΣJᵀδ‖²."""
     by_row = [slope.reshape(len(slope), slope.shape[1] if slope.dim() > 1 else 1, -1) for slope in slopes.values()]
-    outputs = _replay(workers, inputs, slopes)
+    outputs = replay()
 
     def pull_back(outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
         shaped = [c.reshape(out.shape) for c, out in zip(cotangents, outputs, strict=True)]
@@ -97,7 +129,7 @@ def _probe(workers: Workers, trained: list[nn.Parameter], inputs: Any, slopes: d
     try:
         for p in trained:
             p.data = 0.1 - p.data
-        there = pull_back(_replay(workers, inputs, slopes), by_row)
+        there = pull_back(replay(), by_row)
     finally:
         for p, original in zip(trained, originals, strict=True):
             p.data = original
@@ -108,14 +140,8 @@ def _probe(workers: Workers, trained: list[nn.Parameter], inputs: Any, slopes: d
     return torch.tensor(sums, dtype=torch.float64)
 
 
-def _replay(workers: Workers, inputs: Any, slopes: dict[int, Tensor]) -> list[Tensor]:
-    """The outputs once more, leaving BatchNorm's statistics and the random state as they were."""
-    saved = [(buffer, buffer.clone()) for buffer in workers.buffers()]
-    with torch.enable_grad(), keeping_random_state(workers):
-        outputs = tree_leaves(workers.stacked(*inputs[0], **inputs[1]))
-    for buffer, values in saved:
-        buffer.data.copy_(values)  # Through .data, or autograd would refuse the graph just made.
-    return [outputs[place] for place in slopes]
+def _kept(t: Tensor) -> Tensor:
+    return shared(t.detach().clone()) if is_shared(t) else t.detach().clone()
 
 
 def _signs(slope: Tensor, probe: int) -> Tensor:
@@ -125,4 +151,4 @@ def _signs(slope: Tensor, probe: int) -> Tensor:
 
 
 def _squared(tensors: list[Any]) -> float:
-    return sum(float(torch.linalg.vector_norm(t)) ** 2 for t in tensors if t is not None)
+    return sum(float(torch.linalg.vector_norm(t.to_dense())) ** 2 for t in tensors if t is not None)

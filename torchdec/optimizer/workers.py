@@ -1,183 +1,87 @@
 """One copy of a model per worker, run as one module."""
 
 import copy
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
-from torchdec.optimizer import batched
+from torchdec.optimizer.tracing import Listeners, traced
+from torchdec.stacking import Call, Runner, products, trials, vectorized
+from torchdec.stacking.batches import Arguments
+from torchdec.stacking.twins import check_layers, stack
 
-_Place = tuple[dict[str, Tensor], str, Tensor, int]
+_Caller = nn.Module  # Pickles of format 1 name it.
 
 
 class Workers(nn.Module):
     """`count` copies of a model. Parameters and buffers keep their names and gain a first axis: `[count, *shape]`."""
 
     _model: nn.Module
-    _caller: "_Caller"
+    _runner: Runner
 
-    def __init__(self, model: nn.Module, count: int) -> None:
+    def __init__(self, model: nn.Module, count: int, batch_dim: int | None = None) -> None:
         super().__init__()
-        _check_layers(model)
-        # deepcopy takes what it finds in its memo as the copy, which keeps tied weights tied.
-        memo: dict[int, Any] = {id(b): _stack(b, count) for b in model.buffers()}
-        memo |= {id(p): nn.Parameter(_stack(p, count), p.requires_grad) for p in model.parameters()}
+        check_layers(model)
+        # deepcopy takes what it finds in its memo as the copy, which keeps tied weights tied. It refuses results of
+        # autograd, such as a pruned weight.
+        kept = (v for layer in model.modules() for v in vars(layer).values() if isinstance(v, Tensor) and v.grad_fn)
+        memo: dict[int, Any] = {id(t): t.detach().clone() for t in kept}
+        memo |= {id(b): stack(b, count) for b in model.buffers()}
+        memo |= {id(p): nn.Parameter(stack(p, count), p.requires_grad) for p in model.parameters()}
         stacked = copy.deepcopy(model, memo)
-        for layer in stacked.modules():
-            if type(layer) is nn.Linear:
-                layer.__class__ = batched.Linear
         # The copy is no child, or every name would gain a prefix. Its tables of tensors and children are shared.
         shared = ("_parameters", "_buffers", "_non_persistent_buffers_set", "_modules", "training")
-        vars(self).update(
-            {table: getattr(stacked, table) for table in shared}, _model=stacked, _caller=_Caller(stacked)
+        vars(self).update({table: getattr(stacked, table) for table in shared}, _model=stacked)
+        self._count, self._runner = count, Runner(count, batch_dim)
+        self._observer: Any = None  # the `Probe`, until the step size is measured
+        self._listeners = Listeners()
+        self._traceable = vectorized.may_suit(stacked) and not batch_dim and not trials.time_first(stacked)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(
+            {"_runner": Runner(state["_count"]), "_traceable": True, "_listeners": Listeners(), **state}
         )
-        self._count = count
-        self._observer: Callable[[Any, Any], None] | None = None
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Give worker i the i-th of n equal consecutive slices of each tensor; return the outputs as one batch."""
-        if len(args) == 1 and not kwargs and isinstance(args[0], Tensor):
-            out = self.stacked(self._split(args[0]))
-        else:
-            args, kwargs = tree_map_only(Tensor, self._split, (args, kwargs))
-            out = self.stacked(*args, **kwargs)
-        return _merge(out) if isinstance(out, Tensor) else tree_map_only(Tensor, _merge, out)
+        """Give worker i the i-th of n consecutive slices of the batch; return the outputs as one batch."""
+        if not torch.compiler.is_compiling():
+            return self._run((args, kwargs), dealt=True)
+        if not kwargs and self._can_trace(args):
+            slices = [x.view(self._count, -1, *x.shape[1:]) for x in args]
+            return torch.utils._pytree.tree_map_only(Tensor, _merge, self._traced(slices))
+        return torch.compiler.disable(self._run)((args, kwargs), dealt=True)
 
     def stacked(self, *args: Any, **kwargs: Any) -> Any:
         """The same for tensors of shape `[n, batch, ...]`. Scalars and other arguments go to every worker."""
-        single = len(args) == 1 and not kwargs and isinstance(args[0], Tensor) and args[0].dim() > 1
-        if single and batched.supports(self._model):
-            out = batched.forward(self._model, self._check_stacked(args[0]))
-        else:
-            out = self._each(_call, args, kwargs)
-        if self._observer is not None:
-            observe = torch.compiler.disable(self._observer) if torch.compiler.is_compiling() else self._observer
-            observe((args, kwargs), out)
-        return out
+        if not torch.compiler.is_compiling():
+            return self._run((args, kwargs), dealt=False)
+        if not kwargs and self._can_trace(args):
+            return self._traced(list(args))
+        return torch.compiler.disable(self._run)((args, kwargs), dealt=False)
 
     def train(self, mode: bool = True) -> Self:
         self._model.train(mode)
         return super().train(mode)
 
-    def _each(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """function(model, *args, **kwargs) for each worker's model."""
-        plain = not kwargs and all(isinstance(v, Tensor) for v in args)  # Walking a tree costs as much as a layer.
-        inputs, layout = (list(args), None) if plain else tree_flatten((args, kwargs))
-        sliced = {i: self._check_stacked(v) for i, v in enumerate(inputs) if isinstance(v, Tensor) and v.dim()}
-        if any(v.is_sparse for v in sliced.values()):
-            raise ValueError("Sparse batches work with nn.Linear, alone or in an nn.Sequential. Use x.to_dense().")
-        tensors, places = self._caller.tensors()
-        outputs: list[Any] = []
+    def _run(self, arguments: Arguments, dealt: bool) -> Any:
+        watch = None if self._observer is None else partial(self._observer, (*arguments, dealt))
+        out = (self._runner.deal if dealt else self._runner.stacked)(Call(self._model), arguments, watch)
+        return traced(out, self._listeners if self._observer is None else [*self._listeners, self._observer.hear])
 
-        def one_worker(*own: Tensor) -> Any:
-            for i, value in zip(sliced, own[len(tensors) :], strict=True):
-                inputs[i] = value
-            own_args, own_kwargs = (inputs, {}) if layout is None else tree_unflatten(inputs, layout)
-            out = self._caller.call(function, own, places, own_args, own_kwargs)
-            if isinstance(out, Tensor):
-                return out
-            outputs.extend(tree_flatten(out))
-            return {i: v for i, v in enumerate(outputs[0]) if isinstance(v, Tensor)}  # vmap returns only tensors
+    def _can_trace(self, args: tuple[Any, ...]) -> bool:
+        """Whether `torch.compile` can follow: nothing watches, and tensors with the same rows split evenly."""
+        if not self._traceable or self._observer is not None:
+            return False
+        dense = all(isinstance(x, Tensor) and x.dim() > 0 and x.layout == torch.strided for x in args)
+        return dense and all(len(x) == len(args[0]) and len(x) % self._count == 0 for x in args)
 
-        stacked = torch.vmap(one_worker, randomness="different")(*tensors, *sliced.values())
-        if not outputs:
-            return stacked
-        return tree_unflatten([stacked.get(i, v) for i, v in enumerate(outputs[0])], outputs[1])
-
-    def _split(self, x: Tensor) -> Tensor:
-        if not x.dim():
-            return x
-        n, rows = self._count, x.shape[0]
-        if rows % n or not rows:
-            raise ValueError(
-                f"A batch of {rows} rows does not split among {n} workers. Make the batch size a multiple of {n}, "
-                "or use torchdec.WorkerLoader, which also handles shards of unequal size."
-            )
-        if x.layout == torch.strided:
-            return x.view(n, rows // n, *x.shape[1:])
-        x = x.to_sparse_coo().coalesce()
-        (row, column), each = x.indices(), rows // n
-        worker = row // each
-        indices, shape = torch.stack([worker, row - worker * each, column]), (n, each, x.shape[1])
-        return torch.sparse_coo_tensor(indices, x.values(), shape, check_invariants=False, is_coalesced=True)
-
-    def _check_stacked(self, x: Tensor) -> Tensor:
-        if x.shape[0] != self._count:
-            raise ValueError(
-                f"workers.stacked needs tensors of shape [{self._count}, batch, ...], got {list(x.shape)}. "
-                "For an ordinary batch, call workers(x)."
-            )
-        return x
-
-
-def named_tensors(module: nn.Module) -> dict[str, Tensor]:
-    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
-
-
-def keeping_random_state(module: nn.Module) -> AbstractContextManager[Any]:
-    """Undoes what is drawn inside, on the CPU and on the module's device."""
-    device = next(module.parameters()).device
-    return torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type)
-
-
-class _Caller(nn.Module):
-    """Runs a function of the model on other tensors, with less overhead than `torch.func.functional_call`."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def tensors(self) -> tuple[list[Tensor], list[_Place]]:
-        """The distinct parameters and buffers, and every place that holds one."""
-        tables: list[Any] = [table for layer in self.model.modules() for table in (layer._parameters, layer._buffers)]
-        held = [(table, name, t) for table in tables for name, t in table.items() if t is not None]
-        distinct = {id(t): t for _, _, t in held}
-        number = {key: i for i, key in enumerate(distinct)}
-        return list(distinct.values()), [(table, name, t, number[id(t)]) for table, name, t in held]
-
-    def call(self, function: Callable[..., Any], others: Any, places: list[_Place], args: Any, kwargs: Any) -> Any:
-        try:
-            for table, name, _, i in places:
-                table[name] = others[i]
-            return function(self.model, *args, **kwargs)
-        finally:
-            for table, name, original, _ in places:
-                table[name] = original
-
-
-def _call(model: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-    return model(*args, **kwargs)
-
-
-def _stack(tensor: Tensor, count: int) -> Tensor:
-    return tensor.detach().expand(count, *tensor.shape).clone(memory_format=torch.contiguous_format)
+    def _traced(self, slices: list[Tensor]) -> Any:
+        if len(slices) == 1 and slices[0].dim() > 2 and products.supports(self._model):
+            return products.forward(self._model, slices[0], lambda p: p)
+        return vectorized.traced(self._model, slices)
 
 
 def _merge(out: Tensor) -> Tensor:
     return out.flatten(0, 1).contiguous() if out.dim() > 1 else out
-
-
-def _check_layers(model: nn.Module) -> None:
-    """Refuse the layers that cannot run on stacked parameters."""
-    for name, layer in model.named_modules():
-        fix = None
-        if isinstance(layer, nn.modules.lazy.LazyModuleMixin) and layer.has_uninitialized_params():  # type: ignore[misc]
-            fix = "Run one batch through the model first, so that its shapes are known."
-        elif isinstance(layer, nn.RNNBase | nn.LSTMCell):
-            fix = "torch.vmap has no rule for it. Loop over an nn.GRUCell, or a cell made of nn.Linear layers."
-        elif isinstance(layer, nn.RReLU):
-            fix = "torch.vmap has no rule for it. Use nn.LeakyReLU."
-        elif isinstance(layer, nn.SyncBatchNorm):
-            fix = "Workers keep their statistics to themselves. Use plain BatchNorm."
-        elif (
-            isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.momentum is None and layer.track_running_stats
-        ):
-            fix = "Give it a momentum, such as 0.1."
-        elif isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse:
-            fix = "Use sparse=False."
-        if fix:
-            raise ValueError(f"The layer '{name}' ({type(layer).__name__}) cannot be stacked per worker. {fix}")

@@ -71,6 +71,8 @@ class FusedRounds:
         arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, self._joined(anchors), settings)
         if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal):
             engine.refuse(torch.from_numpy(np.isfinite(x.sum(axis=1))))
+        for b, rule in zip(engine.blocks, rules, strict=True):
+            b.step_size = rule.eta
         if len(rules) > 1:
             for tensors, joined in ((xs, x), (totals, drift)):
                 for tensor, part in zip(tensors, self._parts(joined) if tensors else (), strict=True):

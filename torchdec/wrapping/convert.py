@@ -1,0 +1,139 @@
+import os
+import sys
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from torchdec import checks, methods
+from torchdec.methods.base import Method
+from torchdec.networks import Network
+from torchdec.optimizer import DecentralizedOptimizer, original
+from torchdec.optimizer.engine import ENDLESS, Engine
+from torchdec.optimizer.optimizer import check_arguments
+from torchdec.stacking.twins import check_layers, named_tensors
+from torchdec.transport import Ranks, Transport
+from torchdec.wrapping import habits, local, saving
+from torchdec.wrapping.team import Team
+from torchdec.wrapping.wrapper import Wrapper
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def decentralize(
+    model: M,
+    optimizer: torch.optim.Optimizer,
+    network: Network,
+    *,
+    local_steps: int = 8,
+    method: str | Method = "corrected",
+    rounds: int | None = None,
+    batch_dim: int | None = None,
+    process_group: dist.ProcessGroup | None = None,
+    timeout: float = 300.0,
+) -> tuple[M, DecentralizedOptimizer]:
+    """Make a script train one copy of `model` per worker of `network`, each with its own state of `optimizer`.
+
+        model, optimizer = torchdec.decentralize(model, optimizer, networks.Ring(16))
+
+    In training mode, the model deals each batch out to the workers in consecutive slices. In eval mode and in its
+    state dict, it is their mean. It is converted in place: its parameters become `[workers, *shape]`.
+
+    Args:
+        local_steps: calls of `step` per communication round.
+        method: "corrected", or "gossip" for plain averaging.
+        rounds: if given, the step size falls to zero over this many rounds, and later steps change nothing.
+        batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
+        process_group: divides the workers among its ranks. By default all ranks, if torchrun started several.
+        timeout: seconds to wait for another rank.
+    """
+    check_arguments(model, network)
+    root = _uncompiled(model)
+    team: Team | None = vars(root).get("_team")
+    method = _checked_method(method)
+    _check_optimizer(root, optimizer)
+    if team is None:
+        _check_model(root)
+    elif team.root is not root or team.num_workers != network.num_workers:
+        raise ValueError(
+            "The model is decentralized already, as part of another or for another number of workers. "
+            "Start from copy.deepcopy(model.module)."
+        )
+    local_steps = checks.whole("local_steps", local_steps)
+    setup = {
+        "parameters": {name: list(p.shape[bool(team) :]) for name, p in root.named_parameters()},
+        "network": network._identity(),
+        "method": method.identity(),
+        "optimizer": type(optimizer).__name__,
+        "rounds": None if rounds is None else checks.whole("rounds", rounds),
+        "local_steps": local_steps,
+    }
+    batch_dim = None if batch_dim is None else checks.whole("batch_dim", batch_dim, minimum=0)
+    ranks = team.ranks if team else Ranks(_group(process_group, root), timeout)
+    ranks.agree({**setup, "trained": [name for name, p in root.named_parameters() if p.requires_grad]})
+    engine = Engine(method, Transport(network, ranks), rounds or ENDLESS, local_steps)
+    resumed = saving.loaded_early(optimizer, setup, engine.transport.own)
+
+    # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
+    if team is None:
+        original.release(root)
+        if ranks.size > 1:
+            _take_first_ranks(root, ranks)
+        team = Team(root, engine.transport.own, network.num_workers, ranks, batch_dim)
+        habits.watch_first_step(team)
+        if not resumed:
+            local.stack_state(optimizer, team.count)
+    wrapper = Wrapper(team, optimizer, engine, setup)
+    if resumed:
+        wrapper.load_state_dict(resumed)
+    return model, wrapper
+
+
+def _uncompiled(model: nn.Module) -> nn.Module:
+    compiler = sys.modules.get("torch._dynamo")
+    return model._orig_mod if compiler and isinstance(model, compiler.OptimizedModule) else model  # type: ignore[return-value]
+
+
+def _checked_method(method: str | Method) -> Method:
+    method = methods._resolve(method)
+    if method.local_optimizer == "never":
+        raise ValueError(
+            f"The method '{method.name}' takes local steps of its own, so it would ignore the optimizer. Use "
+            "'corrected' or 'gossip' here, or pass the method to DecentralizedOptimizer."
+        )
+    if method != type(method)():
+        raise ValueError("The optimizer and its scheduler set the local steps, so the method takes no options here.")
+    return method
+
+
+def _check_optimizer(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    if isinstance(optimizer, DecentralizedOptimizer):
+        raise TypeError("The optimizer is decentralized already. Pass a plain one, such as torch.optim.Adam.")
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(f"Pass a torch optimizer that was built on the model's parameters, got {optimizer!r}.")
+    local.check(optimizer)
+    for group in optimizer.param_groups:
+        local.check_parameters(group["params"], model)
+
+
+def _check_model(model: nn.Module) -> None:
+    check_layers(model)
+    for name, layer in model.named_modules():
+        if isinstance(layer, torch.jit.ScriptModule) or _uncompiled(layer) is not layer:
+            raise ValueError(f"'{name or 'The model'}' is scripted or compiled. Pass the module that it was made from.")
+
+
+def _group(group: dist.ProcessGroup | None, model: nn.Module) -> dist.ProcessGroup | None:
+    if group is not None or not dist.is_available():
+        return group
+    if not dist.is_initialized() and dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1:
+        dist.init_process_group("nccl" if next(model.parameters()).is_cuda else "gloo")
+    return dist.group.WORLD if dist.is_initialized() else None
+
+
+@torch.no_grad()
+def _take_first_ranks(model: nn.Module, ranks: Ranks) -> None:
+    tensors = named_tensors(model)
+    for name, values in ranks.broadcast({name: t.detach() for name, t in tensors.items()}, "start-up").items():
+        tensors[name].copy_(values)
