@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 COLOURS = {
     "damped": "#0072b2",
+    "corrected": "#0072b2",
     "optimal": "#d55e00",
     "gossip": "#009e73",
     "push": "#56b4e9",
