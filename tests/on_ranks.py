@@ -1,5 +1,6 @@
 """What test_distributed.py runs on every rank: `python -m tests.on_ranks FOLDER RANK RANKS`."""
 
+import copy
 import os
 import signal
 import sys
@@ -10,7 +11,7 @@ import torch
 import torch.distributed as dist
 
 from tests.helpers import VARIANTS, events, linear, make, rows_of, step, toy
-from torchdec import Monitor, WorkerLoader, losses, networks
+from torchdec import Monitor, WorkerLoader, decentralize, losses, networks
 
 N = 10
 X, Y = toy(N, rows=9)
@@ -48,6 +49,27 @@ def advance(optimizer, steps, group=None):
     for batch in loader.batches(steps, start=optimizer.steps):
         step(optimizer, *batch)
     return optimizer
+
+
+def script(own=range(N), checkpoint=None, overflow=False):
+    """An ordinary script with one new line. It returns its checkpoint after 7 steps, and its end after 14."""
+    model = mlp()
+    model, optimizer = decentralize(model, torch.optim.AdamW(model.parameters(), 0.02), networks.Ring(N), local_steps=2)
+    scaler = torch.amp.GradScaler("cpu", 4.0)
+    if checkpoint:
+        model.load_state_dict(checkpoint[0])
+        optimizer.load_state_dict(checkpoint[1])
+    x, y = (v[9 * own.start : 9 * own.stop] for v in (X, Y))
+    for number in range(optimizer.steps, 14):
+        if number == 7:
+            checkpoint = copy.deepcopy((model.state_dict(), optimizer.state_dict()))
+        model.zero_grad()
+        scaler.scale(losses.hinge(model(x), y) * (torch.inf if overflow and number == 3 else 1)).backward()
+        scaler.unscale_(optimizer)
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        scaler.step(optimizer)
+        scaler.update()
+    return {"checkpoint": checkpoint, "rows": rows_of(optimizer), "output": model.eval()(X).detach()}
 
 
 def error_of(action):
@@ -104,7 +126,9 @@ def main(folder, rank, size):
         rows = [rows_of(advance(each, 30, group)) for each in (optimizer, resumed)]
         found[name] = {"rows": rows, "halfway": halfway, "consensus": optimizer.consensus().state_dict()}
 
-    other = rank == size - 1
+    other, own = rank == size - 1, resumed.own_workers
+    checkpoint = torch.load(folder.parent / "script.pt", weights_only=True)
+    found["script"] = [script(own), script(own, checkpoint), script(own, overflow=other)]
     found["start"] = rows_of(make(model=linear(zero=rank > 0), network=networks.Ring(N), process_group=group))
     found["mismatches"] = [
         error_of(

@@ -100,3 +100,19 @@ def hinge_subgradient(x, y, n, l1=0.0):
 def tight_chi(matrices):
     n = len(matrices[0])
     return 1 / (1 - max(np.linalg.norm(np.eye(n) - 1 / n - W, 2) for W in matrices) ** 2)
+
+
+def corrected(subgradient, matrices, x, lr, T):
+    """The equations of the docstring around RMSprop, with dense matrices."""
+    p, y, s, v = np.zeros((4, *x.shape))
+    for k, W in enumerate(matrices):
+        for _ in range(T):
+            g = subgradient(x) - y
+            x, s, v = x - p / T, s + 0.2 * g / T, 0.99 * v + 0.01 * g**2
+            x = x - lr * g / (np.sqrt(v) + 1e-8)
+        v, d = v - W @ v, np.diag(W)
+        off = (W - np.diag(d)) * np.minimum(1, 4 / 3 / np.maximum(d[:, None] + d, 1e-9))
+        pulls = off * np.where(np.all(matrices[max(k - 2, 0) : k + 1], axis=0), 0.95, 0.2)
+        W, V = (links - np.diag(links.sum(1)) for links in (off, pulls))
+        p, x, y, s = 0.9 * (p + V @ x), x - W @ x, y + 0.02 * W @ s, 0.8 * s
+    return x

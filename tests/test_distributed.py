@@ -1,6 +1,7 @@
 """Real processes over gloo on loopback, against one process."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -34,6 +35,8 @@ def alone(tmp_path_factory):
         optimizer = on_ranks.advance(make(**options), 14)
         torch.save(optimizer.state_dict(), folder / f"{name}.pt")
         finished[name] = on_ranks.advance(optimizer, 30)
+    finished["script"] = on_ranks.script()
+    torch.save(finished["script"]["checkpoint"], folder / "script.pt")
     return folder, finished
 
 
@@ -65,6 +68,15 @@ def test_any_number_of_ranks_gives_the_same_iterates_and_shares_checkpoints(alon
     resumed.load_state_dict(ranks[0][name]["halfway"])
     same(rows_of(on_ranks.advance(resumed, 30)), rows_of(expected), 1e-9)
     assert resumed.bytes_sent == expected.bytes_sent
+
+
+def test_a_decentralized_script_is_the_same_on_any_ranks_and_outlives_an_overflow_on_one(alone, ranks):
+    expected = alone[1]["script"]
+    for run in (0, 1):
+        same(torch.cat([found["script"][run]["rows"] for found in ranks]), expected["rows"], 1e-9)
+        same(ranks[-1]["script"][run]["output"], expected["output"], 1e-9)
+    same(on_ranks.script(checkpoint=ranks[0]["script"][0]["checkpoint"])["rows"], expected["rows"], 1e-9)
+    same(ranks[0]["script"][2]["output"], expected["output"], 0.1)
 
 
 def test_start_up(ranks):
@@ -120,3 +132,10 @@ def test_the_example_script():
     script = ROOT / "examples" / "own_script.py"
     done = subprocess.run([*TORCHRUN, script], env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=200)
     assert done.stdout == "weights: 0.20 0.40 0.60 0.80 1.00\n", done.stderr
+
+
+def test_torchrun_needs_no_further_line():
+    script = ROOT / "examples" / "svm.py"
+    done = subprocess.run([*TORCHRUN, script], env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    assert re.fullmatch(r"(accuracy: 9[89]\.\d%)\s*\1\s*", done.stdout)

@@ -1,10 +1,16 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
 from sklearn import metrics
+from torch.utils.data import TensorDataset
+from torch_geometric.data import Batch, Data
 
 from tests.helpers import same
-from torchdec import WorkerLoader, losses
+from tests.zoo import GRAPHS
+from torchdec import WorkerLoader, losses, partition
+from torchdec.data.partition import assign
 
 SIZES = [7, 1, 0, 12, 4]
 
@@ -40,6 +46,9 @@ def test_losses_against_scikit_learn():
         lambda: WorkerLoader([torch.zeros(2, 3), torch.zeros(2, 4)]),
         lambda: WorkerLoader([torch.zeros(2)], batch_size=0),
         lambda: WorkerLoader([torch.zeros(0)]),
+        lambda: partition(torch.zeros(4), 2, "label_sorted"),
+        lambda: partition(torch.zeros(4), 2, "label_sorted", targets=[0, 1]),
+        lambda: partition(torch.zeros(4), 2, "sorted"),
     ],
 )
 def test_bad_input(call):
@@ -73,3 +82,29 @@ def test_batches_depend_on_seed_and_step_alone():
         epochs[0][0].tolist() != epochs[3][0].tolist() != [*WorkerLoader(shards(), 5, seed=1).batches(4)][3][0].tolist()
     )
     same(list(WorkerLoader(shards(), 5).batches(6, start=2)), epochs[2:])
+
+
+def test_graphs_are_collated():
+    loader = WorkerLoader([GRAPHS[:3], GRAPHS[3:6]])
+    ((batch, weight),) = loader
+    same(batch.to_dict(), Batch.from_data_list(GRAPHS[:6]).to_dict())
+    assert weight.tolist() == [1] * 6
+
+
+@pytest.mark.parametrize("form", [tuple, lambda fields: TensorDataset(*fields), lambda fields: [*zip(*fields)]])  # noqa: B905
+@pytest.mark.parametrize("name", ["iid", "label_sorted", "dirichlet"])
+def test_partition_deals_every_row_as_the_command_does(form, name):
+    labels = torch.randint(4, (60,))
+    parts = partition(form((torch.arange(60), labels)), 5, name, alpha=0.3, seed=2)
+    rows = [part[0].tolist() if isinstance(part, tuple) else [int(row[0]) for row in part] for part in parts]
+    workers = assign(name, labels.numpy(), 5, 2, 0.3)
+    assert rows == [np.flatnonzero(workers == worker).tolist() for worker in range(5)]
+    if name == "label_sorted":
+        assert all(labels[a].max() <= labels[b].min() for a, b in pairwise(rows))
+
+
+def test_partition_takes_float_classes_and_a_graphs_y():
+    signs = torch.randn(60).sign()
+    same(*([part[0] for part in partition((torch.arange(60), y), 3, "dirichlet")] for y in (signs, signs > 0)))
+    parts = partition([Data(y=torch.tensor([number % 2])) for number in range(6)], 2, "label_sorted")
+    assert [[int(graph.y) for graph in part] for part in parts] == [[0, 0, 0], [1, 1, 1]]

@@ -3,8 +3,8 @@ import torch
 from tensorboard.plugins.hparams import metadata
 from torch import nn
 
-from tests.helpers import events, make, rows_of, same, svm_objective, toy, train
-from torchdec import Monitor, losses
+from tests.helpers import events, linear, make, rows_of, same, svm_objective, toy, train, wrapped
+from torchdec import Monitor, losses, methods
 
 X, Y = toy()
 
@@ -48,3 +48,34 @@ def test_logging_changes_nothing(tmp_path, name):
         return optimizer.workers.state_dict(), optimizer.model.state_dict(), torch.get_rng_state()
 
     same(run(True), run(False))
+
+
+@pytest.mark.parametrize("scale", [1.0, 1024.0])
+def test_it_logs_the_loss_and_the_step_size_of_a_decentralized_script(tmp_path, scale):
+    model, optimizer = wrapped(linear(dtype=torch.float32))
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
+    scaler, seen = torch.amp.GradScaler("cpu", scale, enabled=scale > 1), []
+    with Monitor(optimizer, tmp_path, objective=lambda model: objective(model.double()), every=2):
+        for _ in range(15):
+            optimizer.zero_grad()
+            seen.append(losses.hinge(model(X.float()), Y))
+            scaler.scale(seen[-1]).backward()
+            scaler.step(optimizer)
+            scaler.update()
+            scheduler.step()
+    expected = {
+        "train/loss": [part.mean().item() for part in torch.stack(seen).split(6)],
+        "train/step_size": [0.1 * 0.9**step for step in (5, 11, 14)],
+    }
+    for tag, values in expected.items():
+        assert [point.value for point in events(tmp_path).Scalars(tag)] == pytest.approx(values)
+    assert events(tmp_path).Scalars("objective/consensus")[-1].value == pytest.approx(
+        objective(optimizer.consensus().double()).item()
+    )
+
+
+def test_the_logged_step_size_has_the_methods_own_decay(tmp_path):
+    optimizer = make(methods.Gossip(schedule="inverse"), lr=0.5)
+    Monitor(optimizer, tmp_path, every=5)
+    train(optimizer, X, Y)
+    assert [point.value for point in events(tmp_path).Scalars("train/step_size")] == pytest.approx([0.5 / 5, 0.5 / 10])

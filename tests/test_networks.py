@@ -198,3 +198,13 @@ def test_both_products_are_the_matrix_product(multiply, monkeypatch):
     a, b, weight, _ = network._links(0)
     same(multiply(v, a, b, weight, weight), network.gossip_matrix(0) @ v, 1e-12)
     assert not multiply(torch.full((20, 3), 1e6 / 3), a, b, weight, weight).any()
+
+
+@pytest.mark.parametrize("form", ["adj_t", "adj", "dense"])
+def test_links_held_as_an_adjacency_matrix(form):
+    arcs = torch.tensor([[0, 1, 1], [1, 2, 3]])
+    matrix = torch.zeros(4, 4).index_put(tuple(arcs), torch.ones(3))
+    held = {"adj_t": {"adj_t": matrix.T.to_sparse()}, "adj": {"adj": matrix.to_sparse()}, "dense": {"adj": matrix}}
+    assert networks.Cycle([Data(**held[form], num_nodes=4)], 4).edge_index(0).tolist() == arcs.tolist()
+    with pytest.raises(ValueError, match="has 'edges', but no edge_index"):
+        networks.Cycle([Data(edges=arcs, num_nodes=4)], 4)

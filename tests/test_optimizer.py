@@ -250,3 +250,52 @@ def test_a_foreign_checkpoint_is_refused_and_nothing_is_lost(other, message):
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(other())
     same(rows_of(train(optimizer, X, Y)), rows_of(train(make(), X, Y)))
+
+
+@pytest.mark.parametrize("habit", ["clipping", "small scaler", "large scaler", "autocast"])
+def test_the_automatic_step_size_is_that_of_the_plain_step(habit):
+    (x, y), optimizer = toy(dtype=torch.float32), make(model=linear(dtype=torch.float32))
+    scaler = torch.amp.GradScaler("cpu", 8.0 if habit == "small scaler" else 2.0**16, enabled="scaler" in habit)
+    with torch.autocast("cpu", enabled=habit == "autocast"):
+        loss = losses.hinge(optimizer.workers(x.bfloat16() if habit == "autocast" else x).float(), y)
+    scaler.scale(loss).backward()
+    if habit == "clipping":
+        optimizer.clip_grad_norm_(0.01)
+    scaler.step(optimizer)
+    assert optimizer._scale.value == pytest.approx(train(make(), X, Y, 1)._scale.value, rel=0.05)
+    assert optimizer._scale.linear
+
+
+@pytest.mark.parametrize(
+    ("layers", "reason"),
+    [([nn.BatchNorm1d(3), nn.Tanh()], "a BatchNorm1d layer"), ([nn.Linear(3, 3) for _ in range(3)], "has 4 layers")],
+)
+def test_the_automatic_step_size_warns_on_a_deep_model(layers, reason):
+    with pytest.warns(UserWarning, match=f"{reason}.*decentralize"):
+        train(make(model=nn.Sequential(*layers, nn.Linear(3, 1)).double()), X, Y, 1)
+
+
+@pytest.mark.parametrize("how", ["frozen", "lr"])
+def test_damped_leaves_the_mean_of_what_is_frozen_in_mid_run(how):
+    optimizer = train(make(network=networks.Star(4), lr=0.3), X, Y, 9)
+    before = optimizer.workers.bias.mean().item()
+    optimizer.workers.bias.requires_grad_(False) if how == "frozen" else optimizer.param_groups[0].update(lr=0.0)
+    assert train(optimizer, X, Y).workers.bias.mean().item() == pytest.approx(before, abs=1e-12)
+
+
+def test_a_nan_weight_with_a_finite_gradient_stays_with_its_worker():
+    optimizer = train(make(), X, Y, 1)
+    optimizer.workers.bias.data[1] = math.nan
+    with pytest.raises(FloatingPointError, match="worker 1 is not finite"):
+        train(optimizer, X, Y, loss=lambda out, y, weight, reduction: out.nan_to_num()[:, 0] * y)
+    assert rows_of(optimizer)[[0, 2, 3]].isfinite().all()
+
+
+def test_state_dict_hooks_run():
+    optimizer, calls = make(), []
+    optimizer.register_state_dict_pre_hook(lambda _: calls.append("before saving"))
+    optimizer.register_state_dict_post_hook(lambda _, state: state | {"more": "after saving"})
+    optimizer.register_load_state_dict_pre_hook(lambda _, state: calls.append(state.pop("more")))
+    optimizer.register_load_state_dict_post_hook(lambda _: calls.append("after loading"))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert calls == ["before saving", "after saving", "after loading"]

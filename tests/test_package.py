@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 import torchdec
-from tests.helpers import ROOT
+from tests.helpers import ROOT, rows_of, svm_objective, svm_optimum
 from torchdec.compiling import compiled
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -55,4 +55,5 @@ def test_the_code_in_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
     if page.name == "README.md":
-        assert (names["model"](names["x"]).squeeze(-1).sign() == names["y"]).float().mean() > 0.95
+        x, y = names["x"].double(), names["y"]
+        assert svm_objective(rows_of(names["optimizer"]), x, y, 0.01).max() < 1.01 * svm_optimum(x, y, 0.01)

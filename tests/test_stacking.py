@@ -57,6 +57,24 @@ def test_outputs_gradients_and_buffers_are_those_of_separate_copies(name, interf
             same(buffer, torch.stack([model.get_buffer(key) for model in models]), 1e-10)
 
 
+@both
+def test_a_large_gradient_is_filled_in_worker_by_worker_in_memory_that_nothing_holds(stack, monkeypatch):
+    monkeypatch.setattr("torchdec.stacking.gradients._LARGE", 1)
+    stacked, models = spread(lambda: nn.GRUCell(3, 2).double(), stack)
+    x, kept, expected = torch.randn(4, 3).double(), [], []
+    for rows in (4, 3, 4, 2, 4):
+        for model in (stacked, *models):
+            model.zero_grad()
+        loss_of(stacked(x[:rows] * rows)).backward()
+        loss_of([model(x[[i]] * rows) for i, model in enumerate(models[:rows])]).backward()
+        if rows != 3:  # That one's memory is free for the next.
+            kept.append(stacked.weight_ih.grad[1:].detach() / (N if hasattr(stacked, "module") else 1))
+            kept.append(stacked.bias_ih.grad[1:].numpy())
+            own = [torch.stack([gradient(getattr(m, name)) for m in models[1:]]) for name in ("weight_ih", "bias_ih")]
+            expected += [own[0], own[1].numpy() * (N if hasattr(stacked, "module") else 1)]
+    same(kept, expected, 1e-12)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_in_eval_mode_and_in_its_state_dict_it_is_the_mean_model(name):
     case = CASES[name]

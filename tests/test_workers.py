@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests import helpers
 from tests.helpers import make, rows_of, same, toy, train
 from tests.zoo import Net
 from torchdec import losses
@@ -33,43 +34,13 @@ class Branches(nn.Module):
 
 
 def spread(model):
-    """Workers that differ, and an ordinary model for each."""
-    workers = make(model=model.double()).workers
-    with torch.no_grad():
-        for p in workers.parameters():
-            p.add_(0.3 * torch.randn_like(p))
-    models = [copy.deepcopy(model) for _ in range(N)]
-    for i, one in enumerate(models):
-        one.load_state_dict({name: value[i] for name, value in workers.state_dict().items()})
-    return workers, models
+    return helpers.spread(lambda: copy.deepcopy(model).double(), lambda plain: make(model=plain).workers)
 
 
-@pytest.mark.parametrize(
-    ("build", "shape"),
-    [
-        (lambda: nn.Linear(3, 2), [3]),
-        (lambda: nn.Linear(3, 1, bias=False), [5, 3]),
-        (lambda: nn.Sequential(nn.Linear(3, 4), nn.GELU(), nn.Sequential(nn.Linear(4, 2))), [3]),
-        (lambda: nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Softmax(dim=1)), [3]),
-        (lambda: nn.Sequential(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.MaxPool2d(2), nn.Flatten()), [1, 6, 6]),
-        (lambda: nn.TransformerEncoderLayer(4, 2, 8, dropout=0.0, batch_first=True), [5, 4]),
-        (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(3, 2)), [3]),
-        (Tied, [3]),
-        (lambda: nn.Sequential(Tied(), nn.Linear(3, 1)), [3]),
-    ],
-)
-def test_outputs_gradients_and_buffers_are_those_of_separate_models(build, shape):
-    workers, models = spread(build())
-    x = torch.randn(N * 5, *shape, dtype=torch.float64)
-    ours, theirs = workers(x), torch.cat([model(part) for model, part in zip(models, x.chunk(N), strict=True)])
-    same(ours, theirs, 1e-12)
-    (ours.sin().sum() + theirs.sin().sum()).backward()
+def test_stacked_batches_and_the_names_are_those_of_separate_models():
+    (workers, models), x = spread(Tied()), torch.randn(N, 5, 3).double()
+    same(workers.stacked(x), torch.stack([model(own) for model, own in zip(models, x, strict=True)]), 1e-12)
     assert list(workers.state_dict()) == list(models[0].state_dict())
-    for name, p in workers.named_parameters():
-        same(p.grad, torch.stack([model.get_parameter(name).grad for model in models]), 1e-11)
-    for name, buffer in workers.named_buffers():
-        same(buffer, torch.stack([model.get_buffer(name) for model in models]), 1e-12)
-    same(workers.eval().stacked(x.unflatten(0, (N, -1)))[1], models[1].eval()(x[5:10]), 1e-12)
 
 
 def test_several_inputs_and_outputs():

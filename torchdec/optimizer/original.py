@@ -38,6 +38,7 @@ class Original:
     def __init__(self, model: nn.Module, workers: nn.Module) -> None:
         self._model, self._workers = model, workers
         self._told: set[str] = set()
+        self._zeroing = False
         self._stale = _gradient_marks(model)  # left by earlier training
         self._seen: dict[str, Any] | None = self._look()
         self._used: weakref.ref[torch.Tensor] | None = None
@@ -87,6 +88,9 @@ class Original:
             self._warn("loss")
 
     def called(self, name: str) -> None:
+        inner, self._zeroing = self._zeroing, name == "zero_grad"  # It asks for the parameters next.
+        if inner and name == "parameters":
+            return
         if name in ("zero_grad", "parameters"):
             grad = self._gradient()
             if grad is None or (name == "parameters" and self._used is not None and self._used() is grad):
