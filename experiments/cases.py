@@ -9,10 +9,10 @@ from torchdec import DecentralizedOptimizer, networks
 from torchdec.command.schema import NETWORKS
 from torchdec.data import dataset, partition
 from torchdec.data.source import Source
+from torchdec.linear.objective import Objective
+from torchdec.linear.problem import LinearProblem
 from torchdec.methods import Damped
 from torchdec.methods.base import Method
-from torchdec.training.linear import LinearProblem
-from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, Problem, set_up
 
 

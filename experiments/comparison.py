@@ -16,8 +16,8 @@ from omegaconf import DictConfig
 
 from experiments import cases, report
 from torchdec import methods, networks
+from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
-from torchdec.training.linear import LinearProblem
 from torchdec.training.problem import Plan, set_up
 
 AXES = {"rounds": "rounds", "calls": "subgradient calls per worker (zo_sadom: values)", "bytes": "bytes sent"}

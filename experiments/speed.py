@@ -22,8 +22,8 @@ from experiments import cases, report
 from experiments.timing import ENDLESS, Step, race
 from torchdec import DecentralizedOptimizer, methods, networks
 from torchdec.data import partition
-from torchdec.training.linear import LinearProblem
-from torchdec.training.objective import Objective
+from torchdec.linear.objective import Objective
+from torchdec.linear.problem import LinearProblem
 from torchdec.training.problem import Plan, set_up
 from torchdec.training.run import ProblemMonitor
 
@@ -209,7 +209,7 @@ def graphs(config: DictConfig) -> list[dict[str, Any]]:
         optimizer = DecentralizedOptimizer(nn.Linear(FEATURES, 1), ready, rounds=ENDLESS, local_steps=1, lr=0.1)
         optimizer._engine.begin()
         rounds = iter(range(1000 * network._block_size, ENDLESS))  # Past those that are made already.
-        contestants: list[Step] = [lambda: network._links(next(rounds)), lambda: optimizer._engine.count(1)]
+        contestants: list[Step] = [lambda: network.links(next(rounds)), lambda: optimizer._engine.count(1)]
         times = race(config, contestants, unit=network._block_size)
         return row(f"making a round of {type(network).__name__}({n})", "the default's exchange on it", times)
 

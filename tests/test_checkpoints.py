@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from tests.helpers import METHODS, ROOT, events, model_of, rows_of, same, toy, train
+from torchdec.linear.fused import FusedRounds
 from torchdec.training import files
-from torchdec.training.fused import FusedRounds
 
 LINE = "rounds=30 batch_size=8 faults.link_loss=0.02 network=complete exact=false log_every=2 checkpoint_every=10"
 

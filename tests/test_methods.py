@@ -130,7 +130,7 @@ def test_news_travels_one_link_a_round(variant):
 @pytest.mark.parametrize(("n", "d"), [(9, 5), (12, 3)])
 def test_no_method_beats_the_lower_bound(name, n, d):
     instance = theory.HardInstance(n, d)
-    optimizer, run_round = set_up(HardProblem(instance), instance.network, methods._resolve(name), Plan(60, 4))
+    optimizer, run_round = set_up(HardProblem(instance), instance.network, methods.resolve(name), Plan(60, 4))
     moved = []
     for _ in range(60):
         run_round()

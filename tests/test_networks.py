@@ -13,7 +13,7 @@ from tests import reference
 from tests.helpers import same
 from torchdec import networks
 from torchdec.networks import spectrum
-from torchdec.randomness import uniform
+from torchdec.support.randomness import uniform
 from torchdec.transport import product
 
 FIXED = [networks.Ring, networks.Torus, networks.Star, networks.Complete]
@@ -100,12 +100,12 @@ def test_shapes():
     ids=repr,
 )
 def test_every_pair_has_the_stated_chance(network, chance):
-    present = np.mean([spectrum._dense(network._links(k), 8) < 0 for k in range(4000)], axis=0)
+    present = np.mean([spectrum._dense(network.links(k), 8) < 0 for k in range(4000)], axis=0)
     np.testing.assert_allclose(present, chance * (1 - np.eye(8)), atol=0.04)
 
 
 def test_bursts_last_and_a_partition_heals():
-    down = [not networks.LinkLoss(networks.Ring(2), 0.5, burst=10)._links(k).first.size for k in range(200)]
+    down = [not networks.LinkLoss(networks.Ring(2), 0.5, burst=10).links(k).first.size for k in range(200)]
     assert not (np.diff(np.flatnonzero(np.diff(down))) % 10).any()
     split = networks.Partition(networks.Complete(6), 2, 4, group=[0, 5])
     assert [nx.number_connected_components(graph(split, k)) for k in range(5)] == [1, 1, 2, 2, 1]
@@ -195,7 +195,7 @@ def test_bad_input(build, message):
 def test_both_products_are_the_matrix_product(multiply, monkeypatch):
     monkeypatch.setattr(product, "_CHUNK", 20)
     network, v = networks.RandomGeometric(20), torch.randn(20, 3, dtype=torch.float64)
-    a, b, weight, _ = network._links(0)
+    a, b, weight, _ = network.links(0)
     same(multiply(v, a, b, weight, weight), network.gossip_matrix(0) @ v, 1e-12)
     assert not multiply(torch.full((20, 3), 1e6 / 3), a, b, weight, weight).any()
 

@@ -10,7 +10,7 @@ import pytest
 
 import torchdec
 from tests.helpers import ROOT, rows_of, svm_objective, svm_optimum
-from torchdec.compiling import compiled
+from torchdec.support.compiling import compiled
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -14,9 +14,9 @@ from tests import helpers
 from tests.helpers import VARIANTS, rows_of, same
 from torchdec import methods, networks
 from torchdec.data import partition
-from torchdec.training import fused, threads
-from torchdec.training.linear import LinearProblem
-from torchdec.training.objective import Objective
+from torchdec.linear import fused, threads
+from torchdec.linear.objective import Objective
+from torchdec.linear.problem import LinearProblem
 from torchdec.training.problem import Plan, set_up
 
 
@@ -32,7 +32,7 @@ def problem(loss="hinge", classes=2, csr=False, **settings):
 def fit(task, method="damped", **plan):
     lr = 0.02 if method == "adam" else None
     plan = Plan(**{"rounds": 6, "local_steps": 3, "dtype": "float64", "lr": lr, **plan})
-    optimizer, run_round = set_up(task, networks.RotatingStar(5), methods._resolve(VARIANTS[method]), plan)
+    optimizer, run_round = set_up(task, networks.RotatingStar(5), methods.resolve(VARIANTS[method]), plan)
     torch.manual_seed(0)  # From zero there are ties, which rounding may break either way.
     for p in optimizer.workers.parameters():
         p.detach().copy_(0.1 * torch.randn(p.shape))
@@ -96,7 +96,7 @@ print(len(set(fits)))
 @pytest.mark.parametrize("csr", [False, True])
 @pytest.mark.parametrize("spread", [0, 0.02, 1], ids=["no row meets a kink", "some do", "all do"])
 def test_objectives_of_many_points(loss, classes, csr, spread, monkeypatch):
-    monkeypatch.setattr("torchdec.training.objective._FEW_SCORES", 0)
+    monkeypatch.setattr("torchdec.linear.objective._FEW_SCORES", 0)
     task = problem(loss, classes, csr, penalize_bias=csr)
     weight, bias = (
         torch.randn(shape) + spread * torch.randn(70, *shape) for shape in ([task.outputs, 6], [task.outputs])

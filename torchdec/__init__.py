@@ -4,6 +4,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from torchdec import aliases as _aliases
+
 if TYPE_CHECKING:
     from torchdec import losses, methods, networks, theory
     from torchdec.estimators import DecentralizedQuantileRegressor as DecentralizedQuantileRegressor
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     from torchdec.optimizer import DecentralizedOptimizer
     from torchdec.stacking import shared
     from torchdec.wrapping import decentralize
+
+_aliases.install()
 
 __all__ = [
     "DecentralizedOptimizer",

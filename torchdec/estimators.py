@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdec import methods, networks
 from torchdec.data.partition import assign
-from torchdec.memory import DEFAULT_LIMIT_GB
+from torchdec.linear.objective import Objective, decide
+from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
-from torchdec.training.linear import LinearProblem
-from torchdec.training.objective import Objective, decide
+from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.training.problem import Plan, set_up
 
 __all__ = ["DecentralizedQuantileRegressor", "DecentralizedSVC"]
@@ -70,7 +70,7 @@ class _Linear(BaseEstimator):
         plan = Plan(
             self.rounds, self.local_steps, self.lr, self.batch_size, seed, "fused", "float64", self.max_memory_gb
         )
-        optimizer, run_round = set_up(problem, network, methods._resolve(self.method), plan)
+        optimizer, run_round = set_up(problem, network, methods.resolve(self.method), plan)
         for _ in range(self.rounds):
             run_round()
         model = optimizer.consensus()

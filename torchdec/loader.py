@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-from torchdec import checks
-from torchdec.sampling import Sampler
+from torchdec.support import checks
+from torchdec.support.sampling import Sampler
 from torchdec.transport import Ranks
 
 _MOST_FLOAT_CLASSES = 10

@@ -7,7 +7,7 @@ or "none". At a kink, the subgradient is 0.
 import torch
 from torch import Tensor
 
-from torchdec import checks
+from torchdec.support import checks
 
 __all__ = ["absolute_error", "epsilon_insensitive", "hinge", "multiclass_hinge", "pinball"]
 

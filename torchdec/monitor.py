@@ -9,10 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.networks.picture import draw
 from torchdec.optimizer import DecentralizedOptimizer, answers
 from torchdec.stacking.undoing import without_a_trace
+from torchdec.support import checks
 
 _SUSPECTS = 16
 _PICTURES = 6

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdec import checks, networks
+from torchdec import networks
+from torchdec.support import checks
 
 __all__ = ["Budget", "HardInstance", "execution_time", "guaranteed_budget", "guaranteed_gap", "lower_bound"]
 

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdec import checks, methods, networks
+from torchdec import methods, networks
 from torchdec.command.schema import NETWORKS
 from torchdec.data import dataset, partition
 from torchdec.data.dataset import Dataset
 from torchdec.data.source import Source
+from torchdec.linear.objective import Objective
+from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
 from torchdec.networks import Network
-from torchdec.text import Report, some
+from torchdec.support import checks
+from torchdec.support.text import Report, some
 from torchdec.theory import HardInstance
 from torchdec.training.hard import HardProblem
-from torchdec.training.linear import LinearProblem
-from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan, Problem
 
 _WORKERS, _HARD_WORKERS = 16, 9
@@ -72,7 +73,7 @@ def _method(group: dict[str, Any]) -> Method:
             options["optimizer"]([torch.zeros(1, 1)], **(options["options"] or {}))
         except TypeError as error:
             raise ValueError(f"method.options do not suit {name}: {error}") from None
-    return methods._BY_NAME[checks.one_of("method.name", group["name"], methods._BY_NAME)](**options)
+    return methods.BY_NAME[checks.one_of("method.name", group["name"], methods.BY_NAME)](**options)
 
 
 def _network(config: dict[str, Any], usual_workers: int) -> Network:

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from torchdec.data.dataset import read_like
 from torchdec.data.encoding import encoding_from
-from torchdec.memory import DEFAULT_LIMIT_GB
+from torchdec.linear.objective import decide, scores
+from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.training import files
-from torchdec.training.objective import decide, scores
 
 _NUMBER = re.compile(r"[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?")
 

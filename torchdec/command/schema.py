@@ -9,8 +9,8 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec import methods, networks
 from torchdec.data.source import Source
+from torchdec.linear.objective import Objective
 from torchdec.theory import HardInstance
-from torchdec.training.objective import Objective
 from torchdec.training.problem import Plan
 
 NETWORKS: dict[str, Any] = {
@@ -64,7 +64,7 @@ class Run:
 def register() -> None:
     schemas = {"run": _schema(Plan, bases=(Run,)), "data": Source, "partition": Partition}
     schemas |= {"linear": _schema(Objective, "linear"), "hard": _schema(HardInstance, "hard", skip="num_workers")}
-    schemas |= {name: _schema(kind, name) for name, kind in {**NETWORKS, **methods._BY_NAME}.items()}
+    schemas |= {name: _schema(kind, name) for name, kind in {**NETWORKS, **methods.BY_NAME}.items()}
     for name, schema in schemas.items():
         ConfigStore.instance().store(f"{name}_schema", schema)
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from torchdec import checks
 from torchdec.command import launch, schema
 from torchdec.command.build import Job, build
+from torchdec.linear.problem import LinearProblem
 from torchdec.optimizer import DecentralizedOptimizer
-from torchdec.text import some
+from torchdec.support import checks
+from torchdec.support.text import some
 from torchdec.training import files, run
-from torchdec.training.linear import LinearProblem
 from torchdec.training.problem import set_up
 from torchdec.transport import Ranks
 

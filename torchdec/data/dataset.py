@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torchdec import checks
 from torchdec.data import encoding as codec
 from torchdec.data.encoding import Encoding, SparseEncoding, TableEncoding
 from torchdec.data.libsvm import LABEL, SparseTable
 from torchdec.data.readers import read_bundled, read_file
 from torchdec.data.source import Source
 from torchdec.data.table import Table
-from torchdec.memory import DEFAULT_LIMIT_GB
-from torchdec.text import Report, natural_order, some
+from torchdec.support import checks
+from torchdec.support.memory import DEFAULT_LIMIT_GB
+from torchdec.support.text import Report, natural_order, some
 
 
 @dataclass(frozen=True)

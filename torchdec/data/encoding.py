@@ -14,8 +14,8 @@ from scipy import sparse
 from torchdec.data import numbers
 from torchdec.data.libsvm import SparseTable
 from torchdec.data.table import Table
-from torchdec.memory import require_memory
-from torchdec.text import Report, some
+from torchdec.support.memory import require_memory
+from torchdec.support.text import Report, some
 
 MOST_CATEGORIES = 1000
 _FIX = ", or name the column in categorical=[...] or ignore=[...]"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdec import checks
-from torchdec.randomness import uniform
+from torchdec.support import checks
+from torchdec.support.randomness import uniform
 
 PARTITIONS = ("iid", "label_sorted", "dirichlet")
 

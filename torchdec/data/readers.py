@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from torchdec import checks
 from torchdec.data.libsvm import looks_like_libsvm, read_libsvm
 from torchdec.data.table import Table, read_table
-from torchdec.text import Report, read_text
+from torchdec.support import checks
+from torchdec.support.text import Report, read_text
 
 BUNDLED = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 _DECIMALS = {"point": ".", "comma": ","}

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from torchdec.data import numbers
-from torchdec.text import Report, some
+from torchdec.support.text import Report, some
 
 _SEPARATORS = "\t;,|"
 _SAMPLE = 300

@@ -1,6 +1,5 @@
 """The methods that `DecentralizedOptimizer` can run. Pass one as `method=` to set its options."""
 
-from torchdec import checks
 from torchdec.methods.adom_plus import AdomPlus
 from torchdec.methods.base import Method
 from torchdec.methods.corrected import Corrected
@@ -9,13 +8,14 @@ from torchdec.methods.gossip import Gossip
 from torchdec.methods.optimal import Optimal
 from torchdec.methods.push import Push
 from torchdec.methods.zo_sadom import ZoSadom
+from torchdec.support import checks
 
 __all__ = ["AdomPlus", "Corrected", "Damped", "Gossip", "Optimal", "Push", "ZoSadom"]
 
-_BY_NAME: dict[str, type[Method]] = {
+BY_NAME: dict[str, type[Method]] = {
     method.name: method for method in (Damped, Optimal, Gossip, Push, AdomPlus, ZoSadom, Corrected)
 }
 
 
-def _resolve(method: str | Method) -> Method:
-    return method if isinstance(method, Method) else _BY_NAME[checks.one_of("method", method, _BY_NAME)]()
+def resolve(method: str | Method) -> Method:
+    return method if isinstance(method, Method) else BY_NAME[checks.one_of("method", method, BY_NAME)]()

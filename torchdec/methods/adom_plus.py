@@ -7,9 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.methods.base import Block, Clock, Method, worst_contraction
 from torchdec.networks import Network
+from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 

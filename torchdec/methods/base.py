@@ -163,7 +163,7 @@ def _plain(value: Any) -> Any:
 
 def worst_contraction(method: Method, network: Network, rounds: int, merge: int, fix: str) -> float:
     """σ over the run, for a method whose constants depend on it."""
-    sigma, k = network._slowest(rounds, merge)
+    sigma, k = network.slowest(rounds, merge)
     if sigma >= 1:
         where = f"Round {k} of {network} is" if merge == 1 else f"Rounds {k} to {k + merge - 1} of {network} are"
         raise ValueError(

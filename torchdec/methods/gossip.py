@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.methods.base import Block, Clock, Method, Rule
 from torchdec.methods.schedules import SCHEDULES
+from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 _NOT_ELEMENTWISE = (torch.optim.LBFGS, torch.optim.Adafactor, torch.optim.Muon, torch.optim.SparseAdam)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.methods.base import Block, Clock, Method, Rule, worst_contraction
 from torchdec.networks import Network
+from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 

@@ -2,9 +2,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.methods.base import Block, Clock, Method, Rule
 from torchdec.methods.schedules import SCHEDULES
+from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.methods.adom_plus import AdomPlus
 from torchdec.methods.base import Block
-from torchdec.randomness import uniform
+from torchdec.support import checks
+from torchdec.support.randomness import uniform
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchdec import checks
 from torchdec.networks import spectrum
 from torchdec.networks.links import Links
+from torchdec.support import checks
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -42,7 +42,7 @@ class Network:
         """Round k's links as a sorted PyG `edge_index`: a column (i, j) for each message from i to j."""
         from torch_geometric.utils import sort_edge_index  # Importing PyG takes seconds, and loads pandas.
 
-        return sort_edge_index(torch.from_numpy(np.stack(self._links(k).arcs())), num_nodes=self.num_workers)
+        return sort_edge_index(torch.from_numpy(np.stack(self.links(k).arcs())), num_nodes=self.num_workers)
 
     def graph(self, k: int) -> Data:
         """Round k's graph as PyG `Data`."""
@@ -52,7 +52,7 @@ class Network:
 
     def gossip_matrix(self, k: int) -> torch.Tensor:
         """W_k, sparse and in float64. Its rows and columns sum to zero: one averaging step is `x - W @ x`."""
-        links = self._links(k)
+        links = self.links(k)
         links.require_two_way(k, "a gossip matrix")
         w = links.matrix(self.num_workers).tocoo()
         indices = torch.from_numpy(np.stack(w.coords)).long()
@@ -64,7 +64,7 @@ class Network:
         It is infinite if a round is disconnected. A network that repeats needs no `rounds`. With `merge`, that many
         consecutive rounds count as one matrix, I − Π(I − W_k).
         """
-        sigma, _ = self._slowest(rounds, merge)
+        sigma, _ = self.slowest(rounds, merge)
         return 1 / (1 - sigma**2) if sigma < 1 else math.inf
 
     def __repr__(self) -> str:
@@ -78,7 +78,7 @@ class Network:
         """Rounds start, ..., start + count − 1, with Metropolis weights. `count` is 1 unless `_use_blocks` ran."""
         raise NotImplementedError
 
-    def _density(self) -> float:
+    def density(self) -> float:
         """About what share of all pairs is linked in a round, for networks whose links can outgrow the memory."""
         return 0.0
 
@@ -86,7 +86,7 @@ class Network:
         """Make many rounds at once, as one graph: for small networks, the cost of a NumPy call is all there is."""
         self._block_size = max(1, _BLOCK_NODES // max(self.num_workers, 32))
 
-    def _links(self, k: int) -> Links:
+    def links(self, k: int) -> Links:
         if type(k) is not int or k < 0:
             k = checks.whole("The round", k, minimum=0)
         block, place = divmod(k % self.period if self.period else k, self._block_size)
@@ -108,7 +108,7 @@ class Network:
         unit = links._replace(weight=np.ones(len(links.first)))
         return links._replace(weight=unit.weight / spectrum.largest_eigenvalue(unit, self.num_workers))
 
-    def _slowest(self, rounds: int | None, merge: int) -> tuple[float, int]:
+    def slowest(self, rounds: int | None, merge: int) -> tuple[float, int]:
         """The largest σ, and the round at which it occurs."""
         checks.whole("merge", merge)
         if self.period:
@@ -118,7 +118,7 @@ class Network:
             raise ValueError(f"{type(self).__name__} never repeats, so χ depends on the run: call chi(rounds).")
         worst = (0.0, 0)
         for start in range(0, max(checks.whole("rounds", rounds) - merge, 0) + 1, merge):
-            merged = [self._links(k) for k in range(start, start + merge)]
+            merged = [self.links(k) for k in range(start, start + merge)]
             for k, links in enumerate(merged, start):
                 links.require_two_way(k, "χ")
             worst = max(worst, (spectrum.contraction(merged, self.num_workers), start))
@@ -126,9 +126,9 @@ class Network:
                 break
         return worst
 
-    def _identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, Any]:
         """What checkpoints and ranks compare. Options come from the constructor, so they are plain values."""
-        options = {name: v._identity() if isinstance(v, Network) else v for name, v in self._options.items()}
+        options = {name: v.identity() if isinstance(v, Network) else v for name, v in self._options.items()}
         return {"kind": type(self).__name__, "num_workers": self.num_workers, "weights": self.weights, **options}
 
 

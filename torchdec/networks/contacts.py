@@ -7,7 +7,7 @@ import re
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from torchdec.text import Report, read_text
+from torchdec.support.text import Report, read_text
 
 LAYOUTS = {"tij": "t i j", "ijt": "i j t", "interval": "i j start end", "events": "t CONN i j up/down"}
 _CHOICES = ", ".join(f"{name} ({fields})" for name, fields in LAYOUTS.items())

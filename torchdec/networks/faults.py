@@ -8,10 +8,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torchdec import checks
 from torchdec.networks.base import Network
 from torchdec.networks.links import Links, from_arcs, metropolis
-from torchdec.randomness import uniform
+from torchdec.support import checks
+from torchdec.support.randomness import uniform
 
 
 class _Fault(Network):
@@ -26,11 +26,11 @@ class _Fault(Network):
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _density(self) -> float:
-        return self.network._density()  # Its links are made before any fail.
+    def density(self) -> float:
+        return self.network.density()  # Its links are made before any fail.
 
     def _make(self, start: int, count: int) -> list[Links]:
-        n, rounds = self.num_workers, [self.network._links(k) for k in range(start, start + count)]
+        n, rounds = self.num_workers, [self.network.links(k) for k in range(start, start + count)]
         place = np.repeat(np.arange(count), [len(links.first) for links in rounds])
         i, j = np.concatenate([links[:2] for links in rounds], axis=1)
         alive = self._survives(start + place, i, j)

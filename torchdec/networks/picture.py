@@ -13,7 +13,7 @@ def draw(network: Network, k: int) -> np.ndarray:
     """An RGB image. Workers keep their places on a circle; those without a link are red."""
     from PIL import Image, ImageDraw, ImageFont
 
-    n, links = network.num_workers, network._links(k)
+    n, links = network.num_workers, network.links(k)
     angle = 2 * np.pi * np.arange(n) / n
     place = _SIZE / 2 + (_SIZE / 2 - _MARGIN) * np.column_stack([np.sin(angle), -np.cos(angle)])
     image = Image.new("RGB", (_SIZE, _SIZE), "white")

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from torchdec import checks
 from torchdec.networks.base import Network
 from torchdec.networks.links import Links, metropolis, pieces
-from torchdec.randomness import uniform
+from torchdec.support import checks
+from torchdec.support.randomness import uniform
 
 Pairs = tuple[np.ndarray, np.ndarray]
 _HOPELESS = 10  # A draw in more pieces than this is so far from connected that drawing again would be in vain.
@@ -41,7 +41,7 @@ class _Random(Network):
 class _InSquare(_Random):
     radius: float
 
-    def _density(self) -> float:
+    def density(self) -> float:
         return min(1.0, math.pi * self.radius**2)
 
 
@@ -77,7 +77,7 @@ class ErdosRenyi(_Random):
         self.probability = checks.fraction("probability", chosen, zero=False)
         super().__init__(num_workers, weights, seed, redraws, probability=self.probability)
 
-    def _density(self) -> float:
+    def density(self) -> float:
         return self.probability
 
     def _pairs(self, rounds: np.ndarray, attempt: int) -> Pairs:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torchdec import checks
 from torchdec.networks.base import Network
 from torchdec.networks.links import Links, from_arcs, metropolis
+from torchdec.support import checks
 
 
 class _Regular(Network):
@@ -60,7 +60,7 @@ class Complete(_Regular):
     def __init__(self, num_workers: int, *, weights: str = "metropolis") -> None:
         super().__init__(num_workers, weights)
 
-    def _density(self) -> float:
+    def density(self) -> float:
         return 1.0
 
     def _pairs(self, workers: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

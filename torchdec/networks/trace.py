@@ -5,11 +5,11 @@ import os
 
 import numpy as np
 
-from torchdec import checks
 from torchdec.networks.base import Network, digest
 from torchdec.networks.contacts import LAYOUTS, Contact, read_contacts
 from torchdec.networks.links import Links, components, metropolis
-from torchdec.text import natural_order, some
+from torchdec.support import checks
+from torchdec.support.text import natural_order, some
 
 _MOST_LINKS = 20_000_000
 _log = logging.getLogger("torchdec")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdec.methods.base import Clock, Method
 from torchdec.optimizer.flat import FlatBlock
-from torchdec.text import some
+from torchdec.support.text import some
 from torchdec.transport import Transport
 
 ENDLESS = 2**62
@@ -93,6 +93,6 @@ class Engine:
         )
 
     def _check_links(self, k: int) -> None:
-        links = self.transport.network._links(k)
+        links = self.transport.network.links(k)
         if links.directed and not self.method.one_way:
             links.require_two_way(k, f"the method '{self.method.name}'")

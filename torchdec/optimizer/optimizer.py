@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchdec import checks, methods
+from torchdec import methods
 from torchdec.methods.base import Method
 from torchdec.networks import Network
 from torchdec.optimizer import answers, original, saving, values
@@ -20,6 +20,7 @@ from torchdec.optimizer.tracing import Listeners
 from torchdec.optimizer.workers import Workers
 from torchdec.stacking import Call
 from torchdec.stacking.twins import named_tensors
+from torchdec.support import checks
 from torchdec.transport import Ranks, Transport
 
 # Without the wrapper that hides it from torch.compile, whose first call spends seconds importing the compiler.
@@ -70,7 +71,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         batch_dim: int | None = None,
     ) -> None:
         check_arguments(model, network)
-        method = methods._resolve(method)
+        method = methods.resolve(method)
         if method.local_optimizer == "required":
             raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
         original.release(model)
@@ -79,7 +80,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             "parameters": {
                 name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)
             },
-            "network": network._identity(),
+            "network": network.identity(),
             "method": method.identity(),
             "rounds": (rounds := checks.whole("rounds", rounds)),
             "local_steps": (local_steps := checks.whole("local_steps", local_steps)),

@@ -20,10 +20,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.optimizer.flat import FlatBlock
 from torchdec.optimizer.scale import Scale
 from torchdec.stacking.twins import named_tensors, set_tensor
+from torchdec.support import checks
 
 if TYPE_CHECKING:
     from torchdec.optimizer.optimizer import DecentralizedOptimizer

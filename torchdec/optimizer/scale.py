@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 
 from torchdec.optimizer.workers import Workers
-from torchdec.randomness import uniform
 from torchdec.stacking import Call, trees
 from torchdec.stacking.batches import is_shared, shared
 from torchdec.stacking.outputs import Outputs
 from torchdec.stacking.undoing import without_a_trace
+from torchdec.support.randomness import uniform
 from torchdec.transport import Ranks
 
 _MOST_LAYERS = 3

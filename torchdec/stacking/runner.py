@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.stacking import batches, gradients, products, trees, trials, vectorized
 from torchdec.stacking.batches import Arguments, Batch
 from torchdec.stacking.calls import Call
@@ -18,6 +17,7 @@ from torchdec.stacking.lists import Lists
 from torchdec.stacking.loop import Loop
 from torchdec.stacking.outputs import Outputs, Parts
 from torchdec.stacking.undoing import bookmark
+from torchdec.support import checks
 
 Watch = Callable[[Outputs], None]
 """Sees the workers' outputs before they are joined."""

@@ -1,1 +1,1 @@
-"""Training a whole problem: what the command, the estimators and the experiments share."""
+"""A run of any problem: setting it up, its loop, and its files."""

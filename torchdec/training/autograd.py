@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.optimizer import DecentralizedOptimizer
-from torchdec.sampling import Sampler
+from torchdec.support.sampling import Sampler
 
 
 def local_step(optimizer: DecentralizedOptimizer, losses: Callable[[], Tensor]) -> None:

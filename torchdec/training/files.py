@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import torch
 
-from torchdec import checks
+from torchdec.support import checks
 
 CHECKPOINT, MODEL, ENCODING, RESULT = "checkpoint.pt", "model.pt", "model.json", "result.json"
 FORMATS = {CHECKPOINT: 1, ENCODING: 1, RESULT: 1}

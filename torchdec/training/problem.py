@@ -9,10 +9,10 @@ import numpy as np
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchdec.memory import DEFAULT_LIMIT_GB, require_memory
 from torchdec.methods.base import Method
 from torchdec.networks import Network
 from torchdec.optimizer import DecentralizedOptimizer, answers
+from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
 _BYTES_PER_LINK = 100  # while a round is made
@@ -87,7 +87,7 @@ def set_up(
         f"{workers:,} workers × {problem.size:,} parameters × {copies} copies in {plan.dtype}",
         "Use fewer workers or features",
     )
-    links = network._density() * network.num_workers**2 / 2
+    links = network.density() * network.num_workers**2 / 2
     require_memory(_BYTES_PER_LINK * links, plan.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network")
     lr = plan.lr
     if lr is None and method.gains and not method.needs_lr:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec import checks
 from torchdec.networks import Network
+from torchdec.support import checks
 from torchdec.transport.neighbours import Neighbours
 from torchdec.transport.ranks import Ranks
 
@@ -38,7 +38,7 @@ class Transport:
 
     def exchange(self, k: int, messages: list[Message]) -> tuple[list[Message], Neighbours]:
         """Round k. Returns the messages with the rows of neighbours on other ranks appended, and the links."""
-        links = self.network._links(k)
+        links = self.network.links(k)
         row_bytes = sum(part.shape[1] * part.element_size() for message in messages for part in message)
         self.bytes_sent += row_bytes * len(links.first) * (1 if links.directed else 2)
         if self.ranks.size == 1:

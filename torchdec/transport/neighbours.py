@@ -62,7 +62,7 @@ class Neighbours:
         first, second, weight, _ = self._links
         for k in range(self._k - 1, max(self._k - rounds, 0) - 1, -1):
             if len(first):
-                kept = self._network._links(k).find(first, second, self._n)
+                kept = self._network.links(k).find(first, second, self._n)
                 first, second, weight = first[kept], second[kept], weight[kept]
         return self._with(first, second, weight)
 

@@ -49,6 +49,6 @@ def _on_cpu(v: np.ndarray, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b:
 
 @cache
 def _compiled() -> Callable[..., None]:
-    from torchdec.compiling import compiled
+    from torchdec.support.compiling import compiled
 
     return compiled()(_on_cpu)

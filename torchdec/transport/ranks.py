@@ -16,7 +16,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec import checks
+from torchdec.support import checks
 
 T = TypeVar("T")
 _ROUND, _REPORT, _PROBE = range(3)

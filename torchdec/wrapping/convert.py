@@ -6,13 +6,14 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torchdec import checks, methods
+from torchdec import methods
 from torchdec.methods.base import Method
 from torchdec.networks import Network
 from torchdec.optimizer import DecentralizedOptimizer, original
 from torchdec.optimizer.engine import ENDLESS, Engine
 from torchdec.optimizer.optimizer import check_arguments
 from torchdec.stacking.twins import check_layers, named_tensors
+from torchdec.support import checks
 from torchdec.transport import Ranks, Transport
 from torchdec.wrapping import habits, local, saving
 from torchdec.wrapping.team import Team
@@ -63,7 +64,7 @@ def decentralize(
     local_steps = checks.whole("local_steps", local_steps)
     setup = {
         "parameters": {name: list(p.shape[bool(team) :]) for name, p in root.named_parameters()},
-        "network": network._identity(),
+        "network": network.identity(),
         "method": method.identity(),
         "optimizer": type(optimizer).__name__,
         "rounds": None if rounds is None else checks.whole("rounds", rounds),
@@ -96,7 +97,7 @@ def _uncompiled(model: nn.Module) -> nn.Module:
 
 
 def _checked_method(method: str | Method) -> Method:
-    method = methods._resolve(method)
+    method = methods.resolve(method)
     if method.local_optimizer == "never":
         raise ValueError(
             f"The method '{method.name}' takes local steps of its own, so it would ignore the optimizer. Use "

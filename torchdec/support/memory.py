@@ -1,6 +1,6 @@
 """Refusing, before it starts, a run that would not fit."""
 
-from torchdec import checks
+from torchdec.support import checks
 
 DEFAULT_LIMIT_GB = 8.0
 

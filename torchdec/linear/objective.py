@@ -11,7 +11,8 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchdec import checks, losses
+from torchdec import losses
+from torchdec.support import checks
 
 _MOST_SCORES, _MOST_POINTS = 2**22, 32  # in one pass over the rows
 _FEW_POINTS, _FEW_SCORES = 8, 50_000  # for fewer, finding the linear part costs more than it saves

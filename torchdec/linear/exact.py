@@ -1,26 +1,23 @@
 """The exact optimum of a linear problem, by cvxpy."""
 
-from __future__ import annotations
-
 import importlib.util
 import logging
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-if TYPE_CHECKING:
-    from torchdec.training.linear import LinearProblem
+from torchdec.linear.objective import Objective
 
 # An interior-point step costs about entries + parameters³; within these limits a solve takes under a second or so.
 _QUICK_ENTRIES, _QUICK_PARAMETERS = 60_000, 500
 _log = logging.getLogger("torchdec")
 
 
-def optimum(problem: LinearProblem, insist: bool) -> float | None:
-    features, targets, k = problem.features, problem.targets, problem.outputs
-    if not insist and (features.size * k > _QUICK_ENTRIES or problem.size > _QUICK_PARAMETERS):
+def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, insist: bool) -> float | None:
+    """For a model with k outputs. None if finding it would take long, unless `insist`."""
+    if not insist and (features.size * k > _QUICK_ENTRIES or k * (features.shape[1] + 1) > _QUICK_PARAMETERS):
         _log.info("The problem is too large for a quick exact solve, so no gap is shown. exact=true solves it anyway.")
         return None
     if importlib.util.find_spec("cvxpy") is None:
@@ -33,19 +30,19 @@ def optimum(problem: LinearProblem, insist: bool) -> float | None:
 
     x = cp.Variable((features.shape[1] + 1, k))
     outputs = sparse.hstack([sparse.csr_array(features), np.ones((len(targets), 1))], format="csr") @ x
-    if problem.settings.slopes:
-        (under, over), error = problem.settings.slopes, outputs[:, 0] - targets
+    if settings.slopes:
+        (under, over), error = settings.slopes, outputs[:, 0] - targets
         loss = cp.sum(cp.maximum(over * error, -under * error))
     elif k == 1:
         loss = cp.sum(cp.pos(1 - cp.multiply(2 * targets - 1, outputs[:, 0])))
     else:
         chosen = np.eye(k)[targets]
         loss = cp.sum(cp.max(outputs + 1 - chosen, axis=1)) - cp.sum(cp.multiply(chosen, outputs))
-    total, penalized = loss / len(targets), x if problem.settings.penalize_bias else x[:-1]
-    if problem.weight_decay:
-        total += problem.weight_decay / 2 * cp.sum_squares(penalized)
-    if problem.l1:
-        total += problem.l1 * cp.sum(cp.abs(penalized))
+    total, penalized = loss / len(targets), x if settings.penalize_bias else x[:-1]
+    if settings.weight_decay:
+        total += settings.weight_decay / 2 * cp.sum_squares(penalized)
+    if settings.l1:
+        total += settings.l1 * cp.sum(cp.abs(penalized))
     program = cp.Problem(cp.Minimize(total))
     with suppress(cp.SolverError):
         program.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)

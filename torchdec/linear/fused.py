@@ -8,10 +8,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdec.linear import kernel, threads
 from torchdec.methods.base import Rule
 from torchdec.optimizer import DecentralizedOptimizer
-from torchdec.sampling import Sampler
-from torchdec.training import kernel, threads
+from torchdec.support.sampling import Sampler
 
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
 _LOCAL_STEPS = kernel.local_steps, kernel.local_steps_in_threads

@@ -9,13 +9,13 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torchdec import checks
-from torchdec.memory import require_memory
+from torchdec.linear import exact
+from torchdec.linear.objective import Evaluator, Objective, decide, scores
 from torchdec.optimizer import DecentralizedOptimizer
-from torchdec.sampling import Sampler
-from torchdec.training import exact
+from torchdec.support import checks
+from torchdec.support.memory import require_memory
+from torchdec.support.sampling import Sampler
 from torchdec.training.autograd import autograd_rounds
-from torchdec.training.objective import Evaluator, Objective, decide, scores
 from torchdec.training.problem import Plan, Problem
 
 _SQUARED_AT_ONCE = 2**22
@@ -79,7 +79,7 @@ class LinearProblem(Problem):
         features, targets = self.features[rows], self.targets[rows]
         if checks.one_of("engine", plan.engine, ("fused", "autograd")) == "autograd":
             return autograd_rounds(optimizer, sampler, features, targets, self.settings.row_losses)
-        from torchdec.training.fused import FusedRounds
+        from torchdec.linear.fused import FusedRounds
 
         return FusedRounds(optimizer, sampler, features, targets, self.outputs, self.settings.slopes)
 
@@ -98,7 +98,7 @@ class LinearProblem(Problem):
         return metrics
 
     def optimum(self, insist: bool) -> float | None:
-        return exact.optimum(self, insist)
+        return exact.optimum(self.settings, self.features, self.targets, self.outputs, insist)
 
     @cached_property
     def _row_square(self) -> float:

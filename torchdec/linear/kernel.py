@@ -12,7 +12,7 @@ import numpy as np
 from numba import int64, prange
 from numba.extending import intrinsic
 
-from torchdec.compiling import compiled
+from torchdec.support.compiling import compiled
 
 HINGE, MULTICLASS_HINGE, PINBALL = range(3)
 _IN, _OUT = np.True_, np.False_  # Plain constants would each get a compilation of their own.

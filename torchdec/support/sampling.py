@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchdec import checks
-from torchdec.randomness import uniform
+from torchdec.support import checks
+from torchdec.support.randomness import uniform
 
 
 class Sampler:
