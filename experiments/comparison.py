@@ -32,7 +32,7 @@ class Setting:
 
 def settings(name: str, problem: LinearProblem, network: networks.Network, config: DictConfig) -> Iterator[Setting]:
     """What is tried for a method. For ours there is one setting."""
-    grid, unit = config.get("grids"), 1 / problem.scale()
+    grid, unit = config.get("grids"), 1 / problem.scale().value
     if name == "damped":
         yield Setting(methods.Damped())
     elif name == "optimal":

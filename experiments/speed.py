@@ -24,6 +24,7 @@ from torchdec import DecentralizedOptimizer, methods, networks
 from torchdec.data import partition
 from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
+from torchdec.optimizer import engine_of
 from torchdec.training.problem import Plan, set_up
 from torchdec.training.run import ProblemMonitor
 
@@ -166,7 +167,7 @@ def against_tvopt(config: DictConfig) -> list[dict[str, Any]]:
 
     for _ in range(20):
         ours(), theirs()  # type: ignore[func-returns-value]
-    np.testing.assert_allclose(optimizer._engine.blocks[0].x.numpy(), x[:, 0].T, atol=1e-12)
+    np.testing.assert_allclose(engine_of(optimizer).blocks[0].x.numpy(), x[:, 0].T, atol=1e-12)
     return [row("gossip round, ring, 1 step", "tvopt, same iterates", race(config, [ours, theirs]))]
 
 
@@ -207,10 +208,10 @@ def graphs(config: DictConfig) -> list[dict[str, Any]]:
         n = network.num_workers
         ready = networks.Cycle([network.edge_index(k) for k in range(4)], n)
         optimizer = DecentralizedOptimizer(nn.Linear(FEATURES, 1), ready, rounds=ENDLESS, local_steps=1, lr=0.1)
-        optimizer._engine.begin()
-        rounds = iter(range(1000 * network._block_size, ENDLESS))  # Past those that are made already.
-        contestants: list[Step] = [lambda: network.links(next(rounds)), lambda: optimizer._engine.count(1)]
-        times = race(config, contestants, unit=network._block_size)
+        engine_of(optimizer).begin()
+        rounds = iter(range(10**6, ENDLESS))  # Past those that are made already.
+        contestants: list[Step] = [lambda: network.links(next(rounds)), lambda: engine_of(optimizer).count(1)]
+        times = race(config, contestants, unit=max(1, 4096 // n))  # Small networks make that many at once.
         return row(f"making a round of {type(network).__name__}({n})", "the default's exchange on it", times)
 
     kinds = (networks.RandomMatching, networks.ErdosRenyi, networks.RandomGeometric, networks.MovingWorkers)
@@ -229,7 +230,7 @@ def short_run(config: DictConfig) -> list[dict[str, Any]]:
                 while optimizer.round < optimizer.rounds:
                     run_round()
                     if monitor:
-                        monitor._after_step()
+                        monitor.after_round()
 
         contestants: list[Step] = [lambda: train(False), lambda: train(True), lambda: problem.optimum(False)]
         bare, logged, solve = race(config, contestants, repeats=min(config.repeats, 7))

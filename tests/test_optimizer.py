@@ -59,10 +59,10 @@ def test_closure_accumulation_and_reduction_all_agree(lr):
 @pytest.mark.parametrize(("rows", "tolerance"), [(6, 1e-12), (500, 0.15)])
 def test_the_automatic_step_size_of_a_linear_model_follows_its_rows(rows, tolerance):
     x, y = toy(rows=rows)
-    scale = train(make(model=linear(zero=True)), x, y, 1)._scale
+    scale = train(make(model=linear(zero=True)), x, y, 1)._groups.scale
     assert scale.linear
     assert scale.value == pytest.approx(float(x.square().sum(1).mean() + 1), rel=tolerance)
-    assert not train(make(model=mlp()), x, y, 1)._scale.linear
+    assert not train(make(model=mlp()), x, y, 1)._groups.scale.linear
 
 
 def test_the_automatic_step_size_waits_for_a_gradient_and_sees_through_a_grad_scaler():
@@ -70,11 +70,11 @@ def test_the_automatic_step_size_waits_for_a_gradient_and_sees_through_a_grad_sc
     x, y = toy(dtype=torch.float32)
     backward(optimizer, x, y, factor=0)
     optimizer.step()
-    assert optimizer._scale is None
+    assert optimizer._groups.scale is None
     optimizer.zero_grad()
     scaler.scale(losses.hinge(optimizer.workers(x), y)).backward()
     scaler.step(optimizer)
-    assert optimizer._scale.value == pytest.approx(train(make(), X, Y, 1)._scale.value, rel=1e-5)
+    assert optimizer._groups.scale.value == pytest.approx(train(make(), X, Y, 1)._groups.scale.value, rel=1e-5)
 
 
 def test_a_scheduler_still_works_after_loading():
@@ -262,8 +262,8 @@ def test_the_automatic_step_size_is_that_of_the_plain_step(habit):
     if habit == "clipping":
         optimizer.clip_grad_norm_(0.01)
     scaler.step(optimizer)
-    assert optimizer._scale.value == pytest.approx(train(make(), X, Y, 1)._scale.value, rel=0.05)
-    assert optimizer._scale.linear
+    assert optimizer._groups.scale.value == pytest.approx(train(make(), X, Y, 1)._groups.scale.value, rel=0.05)
+    assert optimizer._groups.scale.linear
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdec.networks.picture import draw
-from torchdec.optimizer import DecentralizedOptimizer, answers
+from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of
 from torchdec.stacking.undoing import without_a_trace
 from torchdec.support import checks
 
@@ -52,7 +52,8 @@ class Monitor:
             )
         self._every = None if every is None else checks.whole("every", every)
         self._optimizer, self._objective, self._optimum, self._metrics = optimizer, objective, optimum, metrics
-        self._ranks, self._hparams = optimizer._engine.transport.ranks, hparams or {}
+        self._engine = engine_of(optimizer)
+        self._ranks, self._hparams = self._engine.ranks, hparams or {}
         self._model = copy.deepcopy(optimizer.model).eval()
         self._logged = optimizer.round
         self._writer: Any = None
@@ -65,7 +66,7 @@ class Monitor:
         self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step())
         self._loss: Any = 0.0  # summed over the backward passes since the last point
         self._steps = optimizer.steps  # at the last point
-        optimizer._listeners.append(self._hear)
+        self._engine.listeners.append(self._hear)
         if not optimizer.steps:
             self._log()
 
@@ -80,8 +81,8 @@ class Monitor:
 
     def close(self) -> None:
         self._hook.remove()
-        if self._hear in self._optimizer._listeners:
-            self._optimizer._listeners.remove(self._hear)
+        if self._hear in self._engine.listeners:
+            self._engine.listeners.remove(self._hear)
         if self._writer is not None:
             self._writer.close()
 
@@ -94,7 +95,7 @@ class Monitor:
         self.close()
 
     def _hear(self, loss: Tensor, scale: Tensor | float) -> None:
-        self._loss = self._loss + loss.float().sum()
+        self._loss = self._loss + loss.detach().float().sum()
 
     def _after_step(self) -> None:
         k, last = self._optimizer.round, self._optimizer.rounds
@@ -113,8 +114,8 @@ class Monitor:
     def _log(self) -> None:
         optimizer = self._optimizer
         k = self._logged = optimizer.round
-        estimates = answers.of_workers(optimizer)
-        answers.write_mean(optimizer, estimates, self._model)
+        estimates = answers.of_workers(self._engine)
+        answers.write_mean(self._engine, estimates, self._model)
         reports = self._ranks.gather(self._report(estimates), "logging")
         if not reports:
             return
@@ -145,7 +146,7 @@ class Monitor:
         for name, mean in self._model.named_parameters():
             distance += (estimates[name] - mean).reshape(len(distance), -1).norm(dim=1).square().cpu()
         squares = {"disagreement": float(distance.sum())}
-        for b in optimizer._engine.blocks:
+        for b in self._engine.blocks:
             for label, v in optimizer.method.diagnostics(b).items():
                 if label == "error_feedback":  # W cancels what all workers share, which would swamp the rest.
                     total = self._ranks.total(v.sum(dim=0), "logging")
@@ -154,15 +155,15 @@ class Monitor:
         farthest = distance.topk(min(_SUSPECTS, len(distance)) if self._objective else 0).indices.tolist()
         # Copies, because a view would be sent with all of its storage.
         suspects = [(float(distance[i]), {name: v[i].clone() for name, v in estimates.items()}) for i in farthest]
-        steps, share = optimizer.steps - self._steps, 1 if optimizer._sums else len(optimizer.own_workers)
+        steps, share = optimizer.steps - self._steps, 1 if self._engine.sums else len(optimizer.own_workers)
         loss = float(self._loss) * share / steps if steps and isinstance(self._loss, Tensor) else None
         self._loss, self._steps = 0.0, optimizer.steps
-        return {"squares": squares, "suspects": suspects, "loss": loss, "wire": optimizer._engine.transport.wire_bytes}
+        return {"squares": squares, "suspects": suspects, "loss": loss, "wire": self._engine.transport.wire_bytes}
 
     def _training(self, losses: list[Any]) -> dict[str, float]:
         """`losses` has each rank's sum over its workers, if the script has called `backward`."""
         optimizer = self._optimizer
-        sizes = {b.group: b.step_size for b in optimizer._engine.blocks if b.step_size is not None}
+        sizes = {b.group: b.step_size for b in self._engine.blocks if b.step_size is not None}
         scalars = {"train/step_size" + (f"_group_{group}" if group else ""): size for group, size in sizes.items()}
         return scalars if None in losses else scalars | {"train/loss": sum(losses) / optimizer.network.num_workers}
 

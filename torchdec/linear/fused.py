@@ -9,8 +9,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.linear import kernel, threads
-from torchdec.methods.base import Rule
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.methods.steps import Rule
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support.sampling import Sampler
 
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
@@ -30,7 +30,7 @@ class FusedRounds:
         outputs: int,
         slopes: tuple[float, float] | None,
     ) -> None:
-        self.optimizer, self.engine, self.sampler = optimizer, optimizer._engine, sampler
+        self.optimizer, self.engine, self.sampler = optimizer, engine_of(optimizer), sampler
         dtype = self.engine.blocks[0].x.numpy().dtype
         if sparse.issparse(features):
             arrays = features.data.astype(dtype), features.indices.astype(np.uint32), features.indptr.astype(np.int64)
@@ -46,13 +46,13 @@ class FusedRounds:
 
     def __call__(self) -> None:
         engine = self.engine
-        self.optimizer._refresh()
-        clock = engine.begin()
-        rules = [rule for b in engine.blocks if (rule := engine.method.rule(b, clock))]
-        if rules:
-            self._all_steps(rules, clock.T)
+        due: list[Any] = engine.local_steps_due()
+        if all(local is None for local in due):
+            engine.count(engine.local_steps, used=False)
+        elif all(isinstance(local, Rule) and _form(local) == _form(due[0]) for local in due):
+            self._all_steps(due, engine.local_steps)
         else:
-            for _ in range(clock.T):
+            for _ in range(engine.local_steps):
                 engine.step(self._gradients())
 
     def _all_steps(self, rules: list[Rule], steps: int) -> None:
@@ -65,11 +65,15 @@ class FusedRounds:
         xs = [b.x for b in engine.blocks]
         totals, anchors = ([rule.drift[part] for rule in rules if rule.drift] for part in (0, 1))
         x, drift = self._joined(xs), self._joined(totals)
-        pull = self._joined([rule.pull for rule in rules if rule.pull is not None])
-        pace = self.absent if first.pace is None else first.pace.numpy()
-        settings = np.array([first[:3], rules[-1][:3]])
+        pulls = [rule.pull for rule in rules if rule.pull is not None]
+        # The kernel checks no bounds.
+        pull = self._joined(
+            [v if v.shape == own.shape else v.expand_as(own) for v, own in zip(pulls, xs, strict=False)]
+        )
+        pace = self._joined([] if first.pace is None else [first.pace.expand(len(x), 1)])
+        settings = np.array([(*rule[:3], rule.proximal_decay) for rule in (first, rules[-1])], dtype=float)
         arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, self._joined(anchors), settings)
-        if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal):
+        if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal_l1):
             engine.refuse(torch.from_numpy(np.isfinite(x.sum(axis=1))))
         for b, rule in zip(engine.blocks, rules, strict=True):
             b.step_size = rule.eta
@@ -101,7 +105,7 @@ class FusedRounds:
         """The blocks side by side: the weight, then the bias. One block is shared, not copied."""
         if not tensors:
             return self.absent
-        return (tensors[0] if len(tensors) == 1 else torch.cat(tensors, dim=1)).numpy()
+        return (tensors[0].contiguous() if len(tensors) == 1 else torch.cat(tensors, dim=1)).numpy()
 
     def _parts(self, joined: np.ndarray) -> Sequence[Tensor]:
         return torch.from_numpy(joined).split([b.x.shape[1] for b in self.engine.blocks], dim=1)
@@ -109,3 +113,8 @@ class FusedRounds:
     def _threads(self, steps: int) -> int:
         """Workers are independent, so the number of threads does not change the result."""
         return max(1, min(torch.get_num_threads(), len(self.sampler.own), int(self.work * steps / _WORTH_A_THREAD)))
+
+
+def _form(rule: Rule) -> tuple[Any, ...]:
+    """What the weight's and the bias's rules must share for the kernel to take them together."""
+    return rule.pull is None, rule.pace is None, rule.drift is None, rule.proximal_l1

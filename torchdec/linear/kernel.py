@@ -64,7 +64,8 @@ def local_steps(
 ) -> bool:
     """`Rule.apply`, `steps` times, for the workers that it takes from `queue`. Returns whether they stayed finite.
 
-    `rules` holds η, decay and l1 for the weight and for the bias. Empty `pull`, `pace` and `drift` are absent.
+    `rules` holds η, decay, l1 and `proximal_decay`, for the weight and for the bias.
+    Empty `pull`, `pace` and `drift` are absent.
     """
     size, cut, real = x.shape[1], shards.features * shards.outputs, x.dtype.type
     u, g, y, total, home = [np.zeros(size, x.dtype) for _ in range(5)]
@@ -84,7 +85,8 @@ def local_steps(
             _evaluate(shards, rows[i, at : at + batch], weights[i, at : at + batch], u, g, scores)
             for part in range(2):
                 eta = rules[part, 0] * (pace[i, 0] if len(pace) else 1.0)
-                eta, decay, l1 = real(eta / (1 + eta * rules[part, 1])), real(rules[part, 1]), real(rules[part, 2])
+                eta = real(eta / (1 + eta * rules[part, 1] * rules[part, 3]))
+                decay, l1 = real(rules[part, 1]), real(rules[part, 2])
                 low, high = (0, cut) if part == 0 else (cut, size)
                 _step(u[low:high], g[low:high], y[low:high], eta, decay, l1, proximal)
             if len(drift):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchdec.linear import exact
 from torchdec.linear.objective import Evaluator, Objective, decide, scores
+from torchdec.methods import Scale
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.support import checks
 from torchdec.support.memory import require_memory
@@ -60,12 +61,14 @@ class LinearProblem(Problem):
             return None
         return [{"params": "weight"}, {"params": "bias", "weight_decay": 0.0, "l1": 0.0}]
 
-    def scale(self) -> float:
+    def scale(self) -> Scale:
         """For classes, as the optimizer would measure it. For values, it follows the targets' scale as well."""
         if self.settings.slopes is None:
-            return self._row_square * (1 if self.outputs == 1 else 2**0.5)
-        distance = np.abs(self.targets - np.median(self.targets)).mean() or 1.0
-        return float(self._row_square * max(self.settings.slopes) / distance)
+            value = self._row_square * (1 if self.outputs == 1 else 2**0.5)
+        else:
+            distance = np.abs(self.targets - np.median(self.targets)).mean() or 1.0
+            value = float(self._row_square * max(self.settings.slopes) / distance)
+        return Scale(value, linear=True, smoothness=value + self.weight_decay)
 
     def lipschitz(self) -> float:
         return self._row_square**0.5 * max(self.settings.slopes or [1 if self.outputs == 1 else 2**0.5])

@@ -7,7 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, worst_contraction
+from torchdec.methods import steps
+from torchdec.methods.base import Method, worst_contraction
+from torchdec.methods.block import Block, Clock, Scale
 from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
@@ -51,13 +53,18 @@ class AdomPlus(Method):
         if r == 0:
             raise ValueError(f"The method '{self.name}' needs a strongly convex problem. Use a positive weight_decay.")
 
+    def default_lr(self, scale: Scale, network: Network) -> float:
+        assert self.gains is not None
+        return scale.lr(self.gains)
+
     def start(self, b: Block, clock: Clock) -> None:
         s = b.state
         s.x, s.x_f = b.x.clone(), b.x.clone()
         s.y, s.y_g, s.z, s.z_g, s.m, s.gradient = (torch.zeros_like(b.x) for _ in range(6))
 
-    def step(self, b: Block, g: Tensor, clock: Clock) -> None:
-        b.state.gradient.add_(g.add_(b.x.sign(), alpha=b.l1), alpha=1 / clock.T)
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
+        # Not `steps.mean_gradient`: checkpoints hold this sum without r·x.
+        return lambda g: b.state.gradient.add_(g.add_(b.x.sign(), alpha=b.l1), alpha=1 / clock.T)
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         assert self.chi is not None

@@ -3,15 +3,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, Rows
+from torchdec.methods.base import Method
+from torchdec.methods.block import Block, Clock, Rows
+from torchdec.methods.damped import LARGEST_EIGENVALUE, LASTING_ROUNDS
 from torchdec.transport import Neighbours
 
-PULL_ON_LASTING_LINKS = 0.95  # With MEMORY and the cap below, a fixed network is stable up to 1.05.
+PULL_ON_LASTING_LINKS = 0.95  # With MEMORY and the cap on W, a fixed network is stable up to 1.05.
 PULL_ON_NEW_LINKS = 0.2
 MEMORY = 0.9
 TRACKING = 0.02
 SMOOTHING = 0.8
-LARGEST_EIGENVALUE = 4 / 3
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Corrected(Method):
             own.sub_(neighbours.gossip(v, scratch=b.scratch)).clamp_(min=0)  # Rounding could leave it below.
 
         neighbours = neighbours.capped(LARGEST_EIGENVALUE)
-        lasting, pull = neighbours.lasting(2), PULL_ON_LASTING_LINKS
+        lasting, pull = neighbours.lasting(LASTING_ROUNDS), PULL_ON_LASTING_LINKS
         if lasting is not neighbours:
             pull = PULL_ON_NEW_LINKS
             state.p.add_(lasting.gossip(x, scratch=b.scratch), alpha=PULL_ON_LASTING_LINKS - pull)

@@ -4,13 +4,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, Rule
+from torchdec.methods import steps
+from torchdec.methods.base import Method
+from torchdec.methods.block import Block, Clock, Scale
+from torchdec.methods.schedules import SCHEDULES
+from torchdec.networks import Network
 from torchdec.transport import Neighbours
 
-
-def step_size(lr: float, r: float, clock: Clock) -> float:
-    k, K, T = clock
-    return lr * (1 - k / K) ** 2 / (1 + 6 * k / K + lr * T * r * k / 4)
+LARGEST_EIGENVALUE = 4 / 3
+LASTING_ROUNDS = 2
+DISTANCE_GAIN, MOVEMENT_GAIN = 0.5, 0.25
+ERROR_MEMORY = 0.85
+LEAST_AVERAGING = 0.5
+MOMENTUM_MEMORY, MOMENTUM_GAIN = 0.85, 0.1
+SHARE_OF_OLDEST = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,9 @@ class Damped(Method):
     copies = 5
     gains = (30.0, 0.75)
 
+    def default_lr(self, scale: Scale, network: Network) -> float:
+        return scale.lr(self.gains)
+
     def start(self, b: Block, clock: Clock) -> None:
         s = b.state
         s.x0 = b.x.clone()
@@ -43,10 +53,10 @@ class Damped(Method):
         s.age, s.oldest, s.pace = (b.x.new_ones(len(b.x), 1) for _ in range(3))
         s.braked, s.peak_lr = False, 0.0
 
-    def rule(self, b: Block, clock: Clock) -> Rule:
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
         s = b.state
         s.peak_lr = max(s.peak_lr, b.lr)
-        return Rule(step_size(b.lr, b.r, clock), b.r, b.l1, pull=s.y, pace=s.pace if s.braked else None)
+        return steps.proximal(b, SCHEDULES["damped"](b.lr, b.r, clock), pull=s.y, pace=s.pace if s.braked else None)
 
     def brake(self, b: Block, lengths: Tensor) -> None:
         # Workers may step at different paces: at rest, ∇f + rx = y on each of them whatever its η.
@@ -54,25 +64,42 @@ class Damped(Method):
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         s = b.state
-        return b.x, s.m.add_(torch.sub(b.x, s.x0, out=b.scratch)), torch.maximum(s.age, s.oldest / 8)
+        return b.x, s.m.add_(torch.sub(b.x, s.x0, out=b.scratch)), torch.maximum(s.age, SHARE_OF_OLDEST * s.oldest)
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
-        s, (x, q, staleness), neighbours = b.state, message, neighbours.capped(4 / 3)
-        # The η of the highest lr so far: dividing by one that a scheduler has cut would blow y up.
-        steps = clock.T * step_size(s.peak_lr, b.r, clock) or math.inf
-        if (lasting := neighbours.lasting(2)).any():
-            s.y.sub_(lasting.gossip(x, divide_by=staleness, scratch=b.scratch), alpha=0.5 / steps)
-        w_q = neighbours.gossip(q, scratch=b.scratch)
-        s.y.sub_(w_q, alpha=0.25 / steps)
-        s.m.sub_(w_q).mul_(0.85)
+        neighbours = neighbours.capped(LARGEST_EIGENVALUE)
         w_ii = neighbours.diagonal(b.x)
-        w_x = neighbours.gossip(x, scratch=b.scratch)
-        frozen = [(columns, b.x[:, columns] - w_x[:, columns]) for columns in b.frozen()]
-        b.x.addcdiv_(w_x, w_ii.clamp(torch.finfo(x.dtype).tiny, 0.5), value=-0.5)
-        s.v.mul_(0.85).sub_(s.x0.sub_(b.x), alpha=0.1)
-        b.x.add_(s.v)
-        for columns, averaged in frozen:
-            b.x[:, columns], s.v[:, columns] = averaged, 0
-        s.x0.copy_(b.x)
-        s.age.addcmul_(s.age, w_ii, value=-1).add_(1)
-        torch.maximum(s.oldest, s.age, out=s.oldest)
+        _update_dual(b, message, neighbours, clock)
+        _average_and_coast(b, neighbours.gossip(message[0], scratch=b.scratch), w_ii)
+        _grow_older(b, w_ii)
+
+
+# These work in place and in `b.scratch`: on large models, fresh memory costs more than the arithmetic.
+
+
+def _update_dual(b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
+    s, (x, q, staleness) = b.state, message
+    # The η of the highest lr so far: dividing by one that a scheduler has cut would blow y up.
+    eta_t = clock.T * SCHEDULES["damped"](s.peak_lr, b.r, clock) or math.inf
+    if (lasting := neighbours.lasting(LASTING_ROUNDS)).any():
+        s.y.sub_(lasting.gossip(x, divide_by=staleness, scratch=b.scratch), alpha=DISTANCE_GAIN / eta_t)
+    w_q = neighbours.gossip(q, scratch=b.scratch)
+    s.y.sub_(w_q, alpha=MOVEMENT_GAIN / eta_t)
+    s.m.sub_(w_q).mul_(ERROR_MEMORY)  # `send` has made it q.
+
+
+def _average_and_coast(b: Block, w_x: Tensor, w_ii: Tensor) -> None:
+    s = b.state
+    frozen = [(columns, b.x[:, columns] - w_x[:, columns]) for columns in b.frozen()]
+    b.x.addcdiv_(w_x, w_ii.clamp(torch.finfo(w_x.dtype).tiny, LEAST_AVERAGING), value=-LEAST_AVERAGING)
+    s.v.mul_(MOMENTUM_MEMORY).sub_(s.x0.sub_(b.x), alpha=MOMENTUM_GAIN)
+    b.x.add_(s.v)
+    for columns, averaged in frozen:
+        b.x[:, columns], s.v[:, columns] = averaged, 0
+    s.x0.copy_(b.x)
+
+
+def _grow_older(b: Block, w_ii: Tensor) -> None:
+    s = b.state
+    s.age.addcmul_(s.age, w_ii, value=-1).add_(1)
+    torch.maximum(s.oldest, s.age, out=s.oldest)

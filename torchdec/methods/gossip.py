@@ -1,12 +1,14 @@
-import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, Rule
+from torchdec.methods import steps
+from torchdec.methods.base import Method
+from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.schedules import SCHEDULES
+from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
 
@@ -59,28 +61,14 @@ class Gossip(Method):
     def needs_lr(self) -> bool:
         return self.optimizer is not None
 
-    def rule(self, b: Block, clock: Clock) -> Rule | None:
-        if self.optimizer is not None:
-            return None
-        return Rule(SCHEDULES[self.schedule or "damped"](b.lr, b.r, clock), b.r, b.l1)
+    def default_lr(self, scale: Scale, network: Network) -> float:
+        return scale.lr(self.gains)
 
-    def step(self, b: Block, g: Tensor, clock: Clock) -> None:
-        assert self.optimizer is not None
-        if b.cache is None:
-            # AdamW decays by default, which would change the objective behind the user's back.
-            decays = "weight_decay" in inspect.signature(self.optimizer).parameters
-            options: dict[str, Any] = {"lr": b.lr, **({"weight_decay": 0.0} if decays else {}), **(self.options or {})}
-            b.cache = self.optimizer([b.x], **options)
-            if not vars(b.state):
-                vars(b.state).update(b.cache.state[b.x])  # Adagrad fills its state at construction.
-            b.cache.state[b.x] = vars(b.state)
-        b.cache.param_groups[0]["lr"] = b.step_size = SCHEDULES[self.schedule or "constant"](b.lr, b.r, clock)
-        b.x.grad = g.add_(b.x, alpha=b.r).add_(b.x.sign(), alpha=b.l1)
-        b.cache.step()
-        b.x.grad = None
-
-    def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
-        return (b.x,)
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
+        eta = SCHEDULES[self.schedule or ("constant" if self.optimizer else "damped")](b.lr, b.r, clock)
+        if self.optimizer is None:
+            return steps.proximal(b, eta)
+        return steps.with_optimizer(b, eta, self.optimizer, **(self.options or {}))
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         b.x.sub_(neighbours.gossip(message[0], scratch=b.scratch))

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, Rule, worst_contraction
+from torchdec.methods import steps
+from torchdec.methods.base import Method, worst_contraction
+from torchdec.methods.block import Block, Clock
 from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
@@ -37,6 +39,8 @@ class Optimal(Method):
 
     name = "optimal"
     copies = 12
+    takes_lr = False
+    gains = None
 
     accuracy: float | None = None
     radius: float | None = None
@@ -78,10 +82,10 @@ class Optimal(Method):
         s.y, s.y_bar, s.z, s.z_bar, s.m = (torch.zeros_like(b.x) for _ in range(5))
         self._open(b, self._iteration(clock.k), x_hat=b.x)
 
-    def rule(self, b: Block, clock: Clock) -> Rule:
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
         s, r_x, tau = b.state, 2 * self._r(b) / 3, self._tau(b, self._iteration(clock.k))
         eta_x = 1 / (tau * clock.T * self.merge)
-        return Rule(eta_x, r_x + tau, b.l1, pull=s.pull, proximal=False, drift=(s.drift, s.x))
+        return steps.Rule(eta_x, r_x + tau, b.l1, pull=s.pull, proximal_l1=False, drift=(s.drift, s.x))
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         return b.state.g, b.state.m

@@ -2,15 +2,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdec.methods.base import Block, Clock, Method, Rule
+from torchdec.methods import steps
+from torchdec.methods.base import Method
+from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.schedules import SCHEDULES
+from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 
 @dataclass(frozen=True, kw_only=True)
 class Push(Method):
-    """Subgradient-push (Nedić and Olshevsky), the one method for links that work in one direction.
+    """Subgradient-push (Nedić and Olshevsky), for links that may work in one direction only.
 
     A worker holds a numerator u and a weight w, starting at 1, and takes subgradients at x = u / w:
 
@@ -33,15 +36,17 @@ class Push(Method):
     def __post_init__(self) -> None:
         checks.one_of("schedule", self.schedule, SCHEDULES)
 
+    def default_lr(self, scale: Scale, network: Network) -> float:
+        return scale.lr(self.gains)
+
     def start(self, b: Block, clock: Clock) -> None:
         b.state.w = b.x.new_ones(len(b.x), 1)
 
-    def rule(self, b: Block, clock: Clock) -> Rule:
-        return Rule(SCHEDULES[self.schedule](b.lr, b.r, clock), b.r, b.l1, pace=1 / b.state.w)
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
+        return steps.proximal(b, SCHEDULES[self.schedule](b.lr, b.r, clock), pace=1 / b.state.w)
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         return b.x, b.state.w
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
-        x, b.state.w = neighbours.push(*message)
-        b.x.copy_(x)
+        b.x, b.state.w = neighbours.push(*message)

@@ -1,9 +1,14 @@
-"""The step sizes of the gossip baselines, from lr, the weight decay and the round."""
+"""Step sizes, from lr, the weight decay and the round."""
 
 from collections.abc import Callable
 
-from torchdec.methods import damped
-from torchdec.methods.base import Clock
+from torchdec.methods.block import Clock
+
+
+def _damped(lr: float, r: float, clock: Clock) -> float:
+    k, K, T = clock[:3]
+    return lr * (1 - k / K) ** 2 / (1 + 6 * k / K + lr * T * r * k / 4)
+
 
 SCHEDULES: dict[str, Callable[[float, float, Clock], float]] = {
     "constant": lambda lr, r, clock: lr,
@@ -11,5 +16,5 @@ SCHEDULES: dict[str, Callable[[float, float, Clock], float]] = {
     "inverse": lambda lr, r, clock: lr / (clock.k + 1),
     "linear": lambda lr, r, clock: lr * (1 - clock.k / clock.K),
     "quadratic": lambda lr, r, clock: lr * (1 - clock.k / clock.K) ** 2,
-    "damped": damped.step_size,
+    "damped": _damped,
 }

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdec.methods.adom_plus import AdomPlus
-from torchdec.methods.base import Block
+from torchdec.methods.block import Block
 from torchdec.support import checks
 from torchdec.support.randomness import uniform
 
@@ -30,6 +30,7 @@ class ZoSadom(AdomPlus):
     """
 
     name = "zo_sadom"
+    takes_lr = False
     gains = None
     derivative_free = True
 

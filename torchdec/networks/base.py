@@ -11,6 +11,7 @@ import torch
 
 from torchdec.networks import spectrum
 from torchdec.networks.links import Links
+from torchdec.networks.reading import read
 from torchdec.support import checks
 
 if TYPE_CHECKING:
@@ -24,11 +25,18 @@ _CACHED_LINKS = 1_000_000
 class Network:
     """A graph on `num_workers` workers for each round k = 0, 1, ..., as a pure function of k.
 
-    `weights` is "metropolis", W_ij = −1 / (1 + max(deg i, deg j)), or "laplacian", W = L / λmax(L).
+    For one of your own, subclass it and write `edge_index`. It must depend on k alone: it is called more than once, and
+    on every rank.
+
+    Args:
+        weights: "metropolis", W_ij = −1 / (1 + max(deg i, deg j)), or "laplacian", W = L / λmax(L).
+        options: plain values that tell this network from others of its class. Checkpoints and ranks compare them.
+
+    Attributes:
+        period: the number of rounds after which the graphs repeat, if they do. It is 1 for a fixed network.
     """
 
     period: int | None = None
-    """The number of rounds after which the graphs repeat, if they do."""
 
     def __init__(self, num_workers: int, weights: str = "metropolis", **options: Any) -> None:
         self.num_workers = checks.whole("num_workers", num_workers)
@@ -76,7 +84,9 @@ class Network:
 
     def _make(self, start: int, count: int) -> list[Links]:
         """Rounds start, ..., start + count − 1, with Metropolis weights. `count` is 1 unless `_use_blocks` ran."""
-        raise NotImplementedError
+        if type(self).edge_index is Network.edge_index:
+            raise NotImplementedError(f"{type(self).__name__} has no edge_index(k).")
+        return [read(self.edge_index(start), self.num_workers, start)]
 
     def density(self) -> float:
         """About what share of all pairs is linked in a round, for networks whose links can outgrow the memory."""

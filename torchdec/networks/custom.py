@@ -1,4 +1,4 @@
-"""Networks made of the user's own graphs: PyG `Data`, `edge_index` tensors or networkx graphs."""
+"""Networks made of the user's own graphs."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from torchdec.networks.base import Network, digest
-from torchdec.networks.links import Links, from_arcs
+from torchdec.networks.links import Links
+from torchdec.networks.reading import read
 
 
 class Cycle(Network):
@@ -16,7 +17,7 @@ class Cycle(Network):
         super().__init__(num_workers, weights)
         if isinstance(edge_indices, torch.Tensor) and edge_indices.dim() == 2:
             raise ValueError("Cycle takes a list of graphs. For one fixed graph, pass [edge_index].")
-        self._rounds = [_read(graph, self.num_workers, k) for k, graph in enumerate(edge_indices)]
+        self._rounds = [read(graph, self.num_workers, k) for k, graph in enumerate(edge_indices)]
         if not self._rounds:
             raise ValueError("Cycle needs at least one graph, but the list is empty.")
         self.period = len(self._rounds)
@@ -37,75 +38,4 @@ class FromFunction(Network):
         self._options["first_graph"] = digest(self._make(0, 1))
 
     def _make(self, start: int, count: int) -> list[Links]:
-        return [_read(self.function(start), self.num_workers, start)]
-
-
-def _read(graph: Any, n: int, k: int) -> Links:
-    from torch_geometric.utils import coalesce, remove_self_loops
-
-    edge_index, nodes = _edge_index(graph, k)
-    if nodes not in (None, n):
-        raise ValueError(
-            f"The graph of round {k} has {nodes} nodes, but the network has {n} workers. "
-            "Give it one node per worker, isolated ones included."
-        )
-    outside = edge_index[(edge_index < 0) | (edge_index >= n)]
-    if len(outside):
-        raise ValueError(
-            f"The graph of round {k} links node {int(outside[0])}, but the network has {n} workers. "
-            f"Number the nodes from 0 to {n - 1}, or raise num_workers."
-        )
-    return from_arcs(n, *coalesce(remove_self_loops(edge_index)[0], num_nodes=n).numpy())
-
-
-def _edge_index(graph: Any, k: int) -> tuple[torch.Tensor, int | None]:
-    """The graph's `edge_index`, and its number of nodes if it states one."""
-    from torch_geometric.data import Data
-
-    nodes = None
-    if isinstance(graph, Data):
-        # Left to guess, PyG counts from the largest index and misses isolated workers.
-        nodes = graph.num_nodes if any(key in graph for key in ("num_nodes", "x", "pos")) else None
-        graph = _links_of(graph, k)
-    elif hasattr(graph, "adjacency"):
-        # PyG's from_networkx numbers nodes in the order they were added, which would shuffle the workers.
-        try:
-            number = {node: i for i, node in enumerate(sorted(graph))}
-        except TypeError:
-            raise ValueError(f"The nodes of round {k}'s graph cannot be sorted. Number them from 0.") from None
-        nodes = len(number)
-        graph = torch.tensor([(number[i], number[j]) for i, near in graph.adjacency() for j in near]).reshape(-1, 2).T
-    try:
-        edge_index = torch.as_tensor(graph).cpu()
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(
-            f"The graph of round {k} is a {type(graph).__name__}. Use PyG Data, an edge_index or a networkx graph."
-        ) from None
-    if not edge_index.numel():
-        return torch.empty(2, 0, dtype=torch.long), nodes
-    if edge_index.dim() != 2 or len(edge_index) != 2 or edge_index.is_floating_point():
-        raise ValueError(
-            f"The edge_index of round {k} must hold integers and have shape [2, links], "
-            f"got {edge_index.dtype} of shape {list(edge_index.shape)}."
-        )
-    return edge_index.long(), nodes
-
-
-def _links_of(data: Any, k: int) -> Any:
-    """PyG holds links as `edge_index`, as an adjacency matrix `adj`, or as its transpose `adj_t`."""
-    from torch_geometric.utils import to_edge_index
-
-    if data.edge_index is not None:
-        return data.edge_index
-    for key in ("adj_t", "adj"):
-        if key in data:
-            matrix = data[key]
-            edge_index = matrix.nonzero().T if _is_dense(matrix) else to_edge_index(matrix)[0]
-            return edge_index.flip(0) if key == "adj_t" else edge_index
-    if others := [key for key in data.keys() if "edge" in key or "adj" in key or key == "face"]:  # noqa: SIM118
-        raise ValueError(f"The graph of round {k} has '{others[0]}', but no edge_index, adj or adj_t for its links.")
-    return []
-
-
-def _is_dense(matrix: Any) -> bool:
-    return isinstance(matrix, torch.Tensor) and matrix.layout == torch.strided
+        return [read(self.function(start), self.num_workers, start)]

@@ -1,5 +1,5 @@
 """`DecentralizedOptimizer` and its parts."""
 
-from torchdec.optimizer.optimizer import DecentralizedOptimizer
+from torchdec.optimizer.optimizer import DecentralizedOptimizer, engine_of
 
-__all__ = ["DecentralizedOptimizer"]
+__all__ = ["DecentralizedOptimizer", "engine_of"]

@@ -1,35 +1,31 @@
 """Reading the workers' answers and their mean, without touching the training state."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchdec.optimizer.engine import Engine
 from torchdec.stacking.twins import named_tensors, set_tensor
 from torchdec.transport import Ranks
-
-if TYPE_CHECKING:
-    from torchdec.optimizer.optimizer import DecentralizedOptimizer
 
 Key = TypeVar("Key")
 
 
-def of_workers(optimizer: DecentralizedOptimizer) -> dict[str, Tensor]:
+def of_workers(engine: Engine) -> dict[str, Tensor]:
     """`worker_estimates`, as views that the next step may change."""
-    answers = {name: p.detach() for name, p in optimizer.workers.named_parameters()}
-    for b in optimizer._engine.blocks:
+    answers = {name: p.detach() for name, p in engine.workers.named_parameters()}
+    for b in engine.blocks:
         b.relink()
-        answers |= b.split(optimizer._engine.answer(b))
+        answers |= b.split(engine.answer(b))
     return answers
 
 
 @torch.no_grad()
-def write_mean(optimizer: DecentralizedOptimizer, answers: dict[str, Tensor], model: nn.Module) -> None:
+def write_mean(engine: Engine, answers: dict[str, Tensor], model: nn.Module) -> None:
     """The mean of `of_workers`' answers and of the buffers, over the workers of all ranks."""
-    stacked = answers | dict(optimizer.workers.named_buffers())
-    means, held = mean(stacked, optimizer._engine.transport.ranks), named_tensors(model)
+    stacked = answers | dict(engine.workers.named_buffers())
+    means, held = mean(stacked, engine.ranks), named_tensors(model)
     for name, values in means.items():
         set_tensor(model, held, name, values)
 

@@ -1,44 +1,73 @@
 """Running a method: local steps, counted into rounds, each ending in one exchange."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdec.methods.base import Clock, Method
+from torchdec.methods import Clock, Method, steps
+from torchdec.methods.base import FIXED
 from torchdec.optimizer.flat import FlatBlock
+from torchdec.optimizer.tracing import Listeners
+from torchdec.support import checks
 from torchdec.support.text import some
-from torchdec.transport import Transport
+from torchdec.transport import Ranks, Transport
 
 ENDLESS = 2**62
 """As `rounds`, for a run without an end."""
 
 
 class Engine:
-    def __init__(self, method: Method, transport: Transport, rounds: int, local_steps: int) -> None:
-        self.transport, self.rounds, self.local_steps = transport, rounds, local_steps
+    """A run's state and its clock, without torch's interface. `setup` is what a checkpoint must share with it."""
+
+    workers: nn.Module  # stacked
+    listeners: Listeners  # of the workers' losses
+    sums = False  # whether the script's loss is the sum of the workers' losses, not their mean
+    skipped = 0  # steps in which the method needed no gradient
+    _broken: frozenset[str] = frozenset()
+
+    def __init__(self, method: Method, transport: Transport, setup: dict[str, Any]) -> None:
+        self.transport, self.setup = transport, setup
+        self.rounds, self.local_steps = setup["rounds"] or ENDLESS, setup["local_steps"]
         self.blocks: list[FlatBlock] = []
         self.steps = 0
         self.method = method
-        for k in range(min(transport.network.period or 1, rounds, 256)):
+        for k in range(min(transport.network.period or 1, self.rounds, 256)):
             self._check_links(k)
-        self.method = method.prepare(transport.network, rounds)
+        self.method = method.prepare(transport.network, self.rounds)
+        if transport.network.period != 1:
+            self.breaks(FIXED, f"{type(transport.network).__name__} changes")
 
     @property
-    def clock(self) -> Clock:
-        return Clock(self.steps // self.local_steps, self.rounds, self.local_steps)
+    def ranks(self) -> Ranks:
+        return self.transport.ranks
 
-    def begin(self) -> Clock:
+    @property
+    def round(self) -> int:
+        return self.steps // self.local_steps
+
+    def clock(self, b: FlatBlock) -> Clock:
+        k, t = divmod(self.steps, self.local_steps)
+        return Clock(k, self.rounds, self.local_steps, t, *(b.position or (k, 0, 1)))
+
+    def begin(self) -> None:
         """Make ready for a local step. A bad graph raises here, while nothing has changed yet."""
-        clock = self.clock
         if self.steps % self.local_steps == 0:
-            self._check_links(clock.k)
+            self._check_links(self.round)
         for b in self.blocks:
             if not b.started:
-                self.method.start(b, clock)
+                b.position, x = (0, 0, self._exchanges(b, 0)), b.x
+                self.method.start(b, self.clock(b))
+                b.settle(x)
                 b.started = True
-        return clock
+
+    def local_steps_due(self) -> list[steps.LocalStep | None]:
+        """What the method would do with each block's next gradient."""
+        self.begin()
+        return [self.method.local_step(b, self.clock(b)) for b in self.blocks]
 
     def step(self, gradients: Sequence[Tensor]) -> None:
         """One local step from the workers' own gradients, one `[workers, d]` tensor per block, which it overwrites."""
@@ -46,36 +75,32 @@ class Engine:
         longest = [length.max().item() for length in lengths]
         if not math.isfinite(sum(longest)):
             self.refuse(torch.cat(lengths, dim=1).isfinite().all(dim=1))
-        clock = self.begin()
+        self.begin()
+        used = False
         for b, g, length, top in zip(self.blocks, gradients, lengths, longest, strict=True):
             if top > b.limit:
                 self.method.brake(b, length)
-            idle = [(columns, b.x[:, columns].clone()) for columns in b.idle]
-            rule = self.method.rule(b, clock)
-            if rule is None:
-                self.method.step(b, g, clock)
-            else:
-                rule.apply(b.x, g)
-                b.step_size = rule.eta
-            for columns, values in idle:
-                b.x[:, columns] = values
-            if rule is not None and rule.drift is not None:
-                total, anchor = rule.drift
-                total.add_(torch.sub(b.x, anchor, out=g))
-        self.count(1)
+            if (local := self.method.local_step(b, self.clock(b))) is not None:
+                used = True
+                _take(local, b, g)
+        self.count(1, used)
 
-    def count(self, steps: int) -> None:
+    def count(self, steps: int, used: bool = True) -> None:
         """Note that local steps were taken, and communicate if they complete the round."""
         if (self.steps + steps) % self.local_steps == 0:
-            clock = self.clock
-            self.require_finite([b.x for b in self.blocks], "parameter vector")
-            messages, neighbours = self.transport.exchange(clock.k, [self.method.send(b, clock) for b in self.blocks])
-            for b, message in zip(self.blocks, messages, strict=True):
-                self.method.receive(b, message, neighbours, clock)
+            self._exchange()
         self.steps += steps
+        self.skipped += 0 if used else steps
 
     def answer(self, b: FlatBlock) -> Tensor:
-        return self.method.answer(b, self.clock) if b.started else b.x
+        return self.method.answer(b, self.clock(b)) if b.started else b.x
+
+    def breaks(self, assumption: str, how: str) -> None:
+        """The run breaks this assumption. Say so if the method makes it."""
+        if assumption in self.method.assumes and assumption not in self._broken:
+            self._broken |= {assumption}
+            message = f"The method '{self.method.name}' assumes {assumption}, but {how}. It may stall or diverge."
+            warnings.warn(message, stacklevel=4)
 
     def require_finite(self, tensors: Sequence[Tensor], what: str) -> None:
         """A sum is the quickest test, but may overflow by itself."""
@@ -88,11 +113,50 @@ class Engine:
         sick = [self.transport.own[i] for i in (~healthy).nonzero().flatten().tolist()]
         names = some(sick, most=8)
         raise FloatingPointError(
-            f"The {what} of worker{'s' * (len(sick) > 1)} {names} is not finite in round {self.clock.k}; nothing was "
+            f"The {what} of worker{'s' * (len(sick) > 1)} {names} is not finite in round {self.round}; nothing was "
             "passed on to other workers. Look for NaN or infinite values in the data there, or lower lr."
         )
+
+    def _exchange(self) -> None:
+        self.require_finite([b.x for b in self.blocks], "parameter vector")
+        clocks = [self.clock(b)._replace(t=self.local_steps) for b in self.blocks]
+        homes = [b.x for b in self.blocks]
+        sent = [_checked(self.method.send(b, clock), b) for b, clock in zip(self.blocks, clocks, strict=True)]
+        messages, neighbours = self.transport.exchange(self.round, sent)
+        for b, x, message, clock in zip(self.blocks, homes, messages, clocks, strict=True):
+            self.method.receive(b, message, neighbours, clock)
+            b.settle(x, b.scratch)
+            following = clock.iteration + 1
+            within = clock.iteration, clock.exchange + 1, clock.exchanges
+            b.position = (following, 0, self._exchanges(b, following)) if clock.last else within
+
+    def _exchanges(self, b: FlatBlock, iteration: int) -> int:
+        count = self.method.exchanges(b, iteration)
+        return count if type(count) is int and count > 0 else checks.whole("The method's exchanges()", count)
 
     def _check_links(self, k: int) -> None:
         links = self.transport.network.links(k)
         if links.directed and not self.method.one_way:
             links.require_two_way(k, f"the method '{self.method.name}'")
+
+
+def _take(local: steps.LocalStep, b: FlatBlock, g: Tensor) -> None:
+    x, idle = b.x, [(columns, b.x[:, columns].clone()) for columns in b.idle]
+    if isinstance(local, steps.Rule):
+        local.apply(x, g)
+        b.step_size = local.eta
+    else:
+        local(g)
+        b.settle(x, g)
+    for columns, values in idle:
+        x[:, columns] = values
+    if isinstance(local, steps.Rule) and local.drift is not None:
+        total, anchor = local.drift
+        total.add_(torch.sub(x, anchor, out=g))
+
+
+def _checked(message: Any, b: FlatBlock) -> tuple[Tensor, ...]:
+    rows = b.x.shape[0]
+    if not isinstance(message, tuple) or not all(isinstance(v, Tensor) and v.dim() == 2 for v in message):
+        raise TypeError(f"send() must return a tuple of tensors, each of shape [{rows}, anything]: a row per worker.")
+    return message

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdec.methods.base import Block
+from torchdec.methods import Block
 
 
 class FlatBlock(Block):
     """Trainable parameters of one parameter group, with one dtype and device."""
 
+    started = False
+    position: tuple[int, int, int] | None = None  # the iteration, the round within it, and its number of rounds
     _addresses: list[int] | None
 
     def __init__(self, parameters: dict[str, nn.Parameter], group: int) -> None:
@@ -46,6 +48,21 @@ class FlatBlock(Block):
             {key: v.to(self.x) if isinstance(v, Tensor) and v.dim() else v for key, v in state.items()}
         )
         self.cache = None
+
+    def settle(self, x: Tensor, *lent: Tensor) -> None:
+        """After a call of the method, before which `self.x` was x: let its assignments mean what equations mean.
+
+        The parameters are views of x, so a new one is copied there. A variable that was set to x, or to a tensor that
+        is only lent, keeps the values that it has now.
+        """
+        state, borrowed = vars(self.state), (id(x), *map(id, lent))
+        for key in [key for key, value in state.items() if id(value) in borrowed]:
+            state[key] = state[key].clone()
+        if self.x is not x:
+            new, self.x = self.x, x
+            if new.shape != x.shape:
+                raise ValueError(f"The method set b.x to shape {list(new.shape)}, but it must stay {list(x.shape)}.")
+            x.copy_(new)
 
     def gradient(self, scale: float) -> Tensor:
         """scale · grad, in `scratch`. A parameter without a gradient gets zeros and is noted in `idle`."""

@@ -10,13 +10,11 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchdec import methods
-from torchdec.methods.base import Method
+from torchdec.methods import Method
 from torchdec.networks import Network
-from torchdec.optimizer import answers, original, saving, values
+from torchdec.optimizer import answers, kinks, original, saving, start, values
 from torchdec.optimizer.engine import Engine
-from torchdec.optimizer.flat import FlatBlock
-from torchdec.optimizer.scale import Probe, Scale, poor_fit
-from torchdec.optimizer.tracing import Listeners
+from torchdec.optimizer.groups import Groups
 from torchdec.optimizer.workers import Workers
 from torchdec.stacking import Call
 from torchdec.stacking.twins import named_tensors
@@ -40,7 +38,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         network: who can talk to whom in each round, and so the number of workers.
         rounds: the length of the run. A step beyond it warns and changes nothing.
         local_steps: calls of `step` per communication round.
-        method: "damped", "optimal", "gossip", "push", "adom_plus", "zo_sadom", or a `torchdec.methods` object.
+        method: a name, such as "damped", "optimal" or "proxskip", or a `torchdec.methods.Method`.
         lr: the step size. With None it is measured at the first step, and a group's "lr" is a factor on it that
             starts at 1, for schedulers to change.
         loss_reduction: "mean" if the loss is the mean of the workers' losses, "sum" if it is their sum.
@@ -70,42 +68,36 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         timeout: float = 300.0,
         batch_dim: int | None = None,
     ) -> None:
-        check_arguments(model, network)
+        start.check_arguments(model, network)
         method = methods.resolve(method)
         if method.local_optimizer == "required":
             raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
         original.release(model)
         self.model, self.network, self.method = model, network, method
-        self._setup: dict[str, Any] = {
-            "parameters": {
-                name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)
-            },
-            "network": network.identity(),
-            "method": method.identity(),
-            "rounds": (rounds := checks.whole("rounds", rounds)),
-            "local_steps": (local_steps := checks.whole("local_steps", local_steps)),
-        }
-        self._sums = checks.one_of("loss_reduction", loss_reduction, ("mean", "sum")) == "sum"
+        shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
+        setup = start.describe(shapes, network, method, checks.whole("rounds", rounds), local_steps)
+        checks.one_of("loss_reduction", loss_reduction, ("mean", "sum"))
         ranks = Ranks(process_group, timeout)
         split = None if workers_per_rank is None else [int(count) for count in workers_per_rank]
-        ranks.agree({**self._setup, "loss_reduction": loss_reduction, "workers_per_rank": split})
+        ranks.agree({**setup, "loss_reduction": loss_reduction, "workers_per_rank": split})
 
-        self._engine = Engine(method, Transport(network, ranks, workers_per_rank), rounds, local_steps)
-        self.workers = Workers(model, len(self.own_workers), batch_dim)
+        engine = self._engine = Engine(method, Transport(network, ranks, workers_per_rank), setup)
+        engine.workers = self.workers = Workers(model, len(self.own_workers), batch_dim)
+        engine.listeners, engine.sums = self.workers._listeners, loss_reduction == "sum"
+        kinks.watch(engine)
         self._original = original.Original(model, self.workers)
-        self._scale: Scale | None = None
-        self._probe = Probe()
-        self._waiting: list[tuple[str, nn.Parameter, int]] = []  # in a group, but frozen so far
+        self._groups = Groups(engine, self.workers)
         self._warned = False
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(model.parameters() if params is None else params, defaults)
         if ranks.size > 1:
-            self._agree_on_start(ranks)
+            start.agree_on_groups(engine, self.param_groups)
+            start.take_first_ranks(model, self.workers, ranks)
 
     @property
     def round(self) -> int:
         """The number of finished rounds."""
-        return self._engine.steps // self._engine.local_steps
+        return self._engine.round
 
     @property
     def rounds(self) -> int:
@@ -141,7 +133,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             return loss
         if engine.steps % engine.local_steps == 0:
             self._original.check_changes()
-        self._refresh()
+        self._groups.refresh()
         if derivative_free:
             gradients, loss = values.estimate(engine, closure, self._factor)
         else:
@@ -150,13 +142,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if idle or not engine.steps:
                 self._original.check_gradients(idle)
             if self.workers._observer is not None:
-                self._measure_scale()
+                self._groups.measure_scale(self._factor)
         engine.step(gradients)
         self._original.stepped()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._probe.batches.clear()
+        self._groups.probe.batches.clear()
         if not set_to_none:
             return super().zero_grad(set_to_none)
         for group in self.param_groups:
@@ -168,7 +160,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         each = self._of_each_worker(function)
         if not isinstance(each, Tensor) or each.numel() != len(self.own_workers):
             raise ValueError("A penalty must return one number for a model. Sum over the parameters inside it.")
-        return each.sum() / (1 if self._sums else len(each))
+        return each.sum() / (1 if self._engine.sums else len(each))
 
     @torch.no_grad()
     def clip_grad_norm_(self, max_norm: float) -> Tensor:
@@ -186,45 +178,35 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def worker_estimates(self) -> dict[str, Tensor]:
         """Each own worker's answer so far, as `{parameter name: [workers, *shape]}`."""
-        return {name: v.clone(memory_format=torch.contiguous_format) for name, v in answers.of_workers(self).items()}
+        return {
+            name: v.clone(memory_format=torch.contiguous_format) for name, v in answers.of_workers(self._engine).items()
+        }
 
     def consensus(self) -> nn.Module:
         """Write the mean of the workers' answers and buffers into the model, and return it. Every rank must call it."""
-        answers.write_mean(self, answers.of_workers(self), self.model)
+        answers.write_mean(self._engine, answers.of_workers(self._engine), self.model)
         self._original.up_to_date()
         return self.model
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in torch. Parameters may be the model's, the stacked ones, or names."""
-        stacked = dict(self.workers.named_parameters(remove_duplicate=False))
-        names = {id(p): name for module in (self.model, self.workers) for name, p in module.named_parameters()}
-        chosen = []
-        for p in [listed] if isinstance(listed := param_group["params"], Tensor | str) else listed:
-            name = p if isinstance(p, str) else names.get(id(p[1] if isinstance(p, tuple) else p))
-            if name not in stacked:
-                what = repr(p) if isinstance(p, str) else "a tensor"
-                raise ValueError(f"A parameter group holds {what}, which is not a parameter of the model.")
-            chosen.append((names[id(stacked[name])], stacked[name]))
-        group = self._checked({**self.defaults, **param_group, "params": list(dict(chosen).values())})
-        _add_param_group(self, group)
-        self._waiting += [(name, p, len(self.param_groups) - 1) for name, p in dict(chosen).items()]
-        if group["auto_lr"] and self._scale is None:
-            self.workers._observer = self._probe
-        self._refresh()
+        _add_param_group(self, self._groups.checked({**self.defaults, **param_group}, self.model))
+        self._groups.listed = self.param_groups
+        self._groups.resume(self._groups.scale)
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of all that this process needs to go on, the workers' parameters and buffers included."""
-        return saving.with_save_hooks(self, lambda: saving.pack(self))
+        return saving.with_save_hooks(self, lambda: saving.pack(self._engine, self._groups))
 
     def full_state_dict(self) -> dict[str, Any] | None:
         """All ranks' workers in one state dict, on rank 0, which any number of ranks can load. All must call it."""
-        parts = self._engine.transport.ranks.gather(self.state_dict(), "a checkpoint")
+        parts = self._engine.ranks.gather(self.state_dict(), "a checkpoint")
         return saving.merge(parts) if parts else None
 
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on exactly where the state dict was taken. One from another set-up is refused, and nothing changes."""
-        saving.with_load_hooks(self, state_dict, lambda saved: saving.unpack(self, saved))
+        saving.with_load_hooks(self, state_dict, lambda saved: saving.unpack(self._engine, self._groups, saved))
         self._original.forget()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -233,12 +215,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_original" not in state:  # a pickle of format 1
-            self._original = original.Original(self.model, self.workers)
+        if "_groups" not in state:
+            self._upgrade()
 
-    @property
-    def _listeners(self) -> Listeners:
-        return self.workers._listeners
+    def _upgrade(self) -> None:
+        """A pickle of format 1 has these parts' values on the optimizer itself."""
+        old, engine = vars(self), self._engine
+        engine.setup, engine.sums = old.pop("_setup"), old.pop("_sums")
+        engine.workers, engine.listeners = self.workers, self.workers._listeners
+        self._original, self._groups = original.Original(self.model, self.workers), Groups(engine, self.workers)
+        self._groups.listed, self._groups.probe = self.param_groups, old.pop("_probe")
+        self._groups.resume(old.pop("_scale"))
 
     def _of_each_worker(self, function: Callable[[Any], Any]) -> Any:
         return self.workers._runner.stacked(Call(self.workers._model, function), ((), {}))
@@ -252,73 +239,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @property
     def _factor(self) -> int:
         """Turns the gradient of the user's loss into the gradient of a worker's own."""
-        return 1 if self._sums else len(self.own_workers)
-
-    def _checked(self, group: dict[str, Any]) -> dict[str, Any]:
-        for key in ("weight_decay", "l1"):
-            group[key] = checks.non_negative(key, group[key])
-        self.method.check(group["weight_decay"])
-        given = group["lr"] is not None
-        group["lr"] = checks.non_negative("lr", group["lr"]) if given else 1.0
-        group["auto_lr"] = not given and self.method.gains is not None
-        if given and self.method.gains is None:
-            warnings.warn(f"The method '{self.method.name}' sets its own step sizes and ignores lr.", stacklevel=2)
-        if not given and self.method.needs_lr:
-            raise ValueError("Give an lr for the method's own optimizer: the automatic one is for plain steps.")
-        return group
-
-    def _refresh(self) -> None:
-        """Bring the blocks up to date with the parameter groups, which the user may change at any time."""
-        if self._waiting:
-            thawed: dict[Any, dict[str, nn.Parameter]] = {}
-            for name, p, group in self._waiting:
-                if p.requires_grad and p.numel():
-                    thawed.setdefault((group, p.dtype, p.device), {})[name] = p
-            self._engine.blocks += [FlatBlock(parameters, key[0]) for key, parameters in thawed.items()]
-            self._waiting = [entry for entry in self._waiting if not entry[1].requires_grad]
-        for b in self._engine.blocks:
-            b.relink()
-            settings = self.param_groups[b.group]
-            b.lr, b.r, b.l1 = float(settings["lr"]), settings["weight_decay"], settings["l1"]
-            if settings["auto_lr"] and self._scale is None:
-                b.lr = 0.0
-            elif settings["auto_lr"] and self._scale and self.method.gains:
-                b.lr *= self.method.gains[0 if self._scale.linear else 1] / self._scale.value
-                b.limit = self._scale.limit
-
-    @torch.no_grad()
-    def _measure_scale(self) -> None:
-        trained = [p for b in self._engine.blocks for p in b.parameters.values() if p.requires_grad]
-        if trained:
-            self._scale = self._probe.measure(self.workers, trained, self._factor, self._engine.transport.ranks)
-        if self._scale is not None:
-            self.workers._observer = None
-            self._refresh()
-            if not self._scale.linear and (reason := poor_fit(self.workers)):
-                warnings.warn(
-                    f"The automatic lr is made for linear and shallow models, and this one {reason}, so it may train "
-                    "badly. Use torchdec.decentralize with an optimizer such as Adam, or give lr.",
-                    stacklevel=5,
-                )
-
-    @torch.no_grad()
-    def _agree_on_start(self, ranks: Ranks) -> None:
-        blocks = {
-            ", ".join(b.parameters): {"dtype": str(b.x.dtype)}
-            | {key: self.param_groups[b.group][key] for key in ("lr", "auto_lr", "weight_decay", "l1")}
-            for b in self._engine.blocks
-        }
-        ranks.agree({"trained": blocks})
-        start = ranks.broadcast({name: t.detach() for name, t in named_tensors(self.model).items()}, "start-up")
-        for name, tensor in named_tensors(self.workers).items():
-            tensor.copy_(start[name])
+        return 1 if self._engine.sums else len(self.own_workers)
 
 
-def check_arguments(model: Any, network: Any) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"Pass the model itself, not a {type(model).__name__}. Parameter groups go in params=.")
-    if not isinstance(network, Network):
-        raise TypeError(
-            f"network must come from torchdec.networks, got a {type(network).__name__}. "
-            "For a graph of your own, use networks.Cycle([graph], num_workers)."
-        )
+def engine_of(optimizer: DecentralizedOptimizer) -> Engine:
+    """For the package's other folders. A function, so that the engine is no part of the optimizer's own interface."""
+    return optimizer._engine

@@ -7,26 +7,26 @@ Format 1:
     param_groups        as in torch
     blocks, state       per flat block: its group, parameter names and whether it has started; the method's variables
     steps, bytes_sent, scale
-"""
 
-from __future__ import annotations
+A block's `position` within the method's iterations, the `skipped` steps and the scale's `smoothness` may be absent.
+Then an iteration is a round, and no step was skipped.
+"""
 
 import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.methods import Scale
+from torchdec.optimizer.engine import Engine
 from torchdec.optimizer.flat import FlatBlock
-from torchdec.optimizer.scale import Scale
+from torchdec.optimizer.groups import Groups
 from torchdec.stacking.twins import named_tensors, set_tensor
 from torchdec.support import checks
-
-if TYPE_CHECKING:
-    from torchdec.optimizer.optimizer import DecentralizedOptimizer
 
 FORMAT = 1
 _KEYS = ("setup", "own_workers", "workers", "blocks", "state", "steps", "bytes_sent")
@@ -50,30 +50,34 @@ def with_load_hooks(optimizer: torch.optim.Optimizer, saved: Any, load: Callable
         after(optimizer)
 
 
-def packed_groups(optimizer: torch.optim.Optimizer) -> list[dict[str, Any]]:
+def packed_groups(param_groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """As in torch: the parameters are numbered through the groups."""
     numbers = itertools.count()
     return [
         {key: [next(numbers) for _ in value] if key == "params" else _plain(value) for key, value in group.items()}
-        for group in optimizer.param_groups
+        for group in param_groups
     ]
 
 
-def pack(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
-    scale = None if optimizer._scale is None else asdict(optimizer._scale)
-    return {"format": FORMAT, **pack_workers(optimizer), "param_groups": packed_groups(optimizer), "scale": scale}
+def pack(engine: Engine, groups: Groups) -> dict[str, Any]:
+    scale = None if groups.scale is None else asdict(groups.scale)
+    return {"format": FORMAT, **pack_workers(engine), "param_groups": packed_groups(groups.listed), "scale": scale}
 
 
-def pack_workers(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+def pack_workers(engine: Engine) -> dict[str, Any]:
     """The workers, the method's variables and the counts."""
-    engine, own = optimizer._engine, optimizer.own_workers
+    own = engine.transport.own
     return {
-        "setup": copy.deepcopy(optimizer._setup),
+        "setup": copy.deepcopy(engine.setup),
         "own_workers": [own.start, own.stop],
-        "workers": {name: _copy(t) for name, t in named_tensors(optimizer.workers).items()},
-        "blocks": [{"group": b.group, "names": list(b.parameters), "started": b.started} for b in engine.blocks],
-        "state": {i: {key: _copy(v) for key, v in vars(b.state).items()} for i, b in enumerate(engine.blocks)},
+        "workers": {name: _copy(t) for name, t in named_tensors(engine.workers).items()},
+        "blocks": [
+            {"group": b.group, "names": list(b.parameters), "started": b.started, "position": b.position}
+            for b in engine.blocks
+        ],
+        "state": {i: _variables(b) for i, b in enumerate(engine.blocks)},
         "steps": engine.steps,
+        "skipped": engine.skipped,
         "bytes_sent": engine.transport.bytes_sent,
     }
 
@@ -102,35 +106,27 @@ def own_rows(saved: dict[str, Any], own: range) -> slice:
     return slice(own.start - saved["own_workers"][0], own.stop - saved["own_workers"][0])
 
 
-def unpack(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
-    _check(optimizer, saved)
-    unpack_workers(optimizer, saved)
+def unpack(engine: Engine, groups: Groups, saved: dict[str, Any]) -> None:
+    _check(engine, groups.listed, saved)
+    unpack_workers(engine, saved)
     # In place, because schedulers hold on to these dictionaries.
-    for group, settings in zip(optimizer.param_groups, saved["param_groups"], strict=True):
+    for group, settings in zip(groups.listed, saved["param_groups"], strict=True):
         group.update({key: copy.deepcopy(value) for key, value in settings.items() if key != "params"})
-
-    stacked = dict(optimizer.workers.named_parameters())
-    placed = {name for b in optimizer._engine.blocks for name in b.parameters}
-    group_of = {id(p): i for i, group in enumerate(optimizer.param_groups) for p in group["params"]}
-    optimizer._waiting = [(n, p, group_of[id(p)]) for n, p in stacked.items() if id(p) in group_of and n not in placed]
-
-    optimizer._scale = None if saved["scale"] is None else Scale(**saved["scale"])
-    unmeasured = optimizer._scale is None and any(group["auto_lr"] for group in optimizer.param_groups)
-    optimizer.workers._observer = optimizer._probe if unmeasured else None
+    groups.resume(None if saved["scale"] is None else Scale(**saved["scale"]))
 
 
-def unpack_workers(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
-    engine, rows = optimizer._engine, own_rows(saved, optimizer.own_workers)
-    held = named_tensors(optimizer.workers)
+def unpack_workers(engine: Engine, saved: dict[str, Any]) -> None:
+    rows, held = own_rows(saved, engine.transport.own), named_tensors(engine.workers)
     for name, values in saved["workers"].items():
-        set_tensor(optimizer.workers, held, name, values[rows])
+        set_tensor(engine.workers, held, name, values[rows])
     engine.blocks = []
     for i, layout in enumerate(saved["blocks"]):
         b = FlatBlock({name: held[name] for name in layout["names"]}, layout["group"])  # type: ignore[misc]
         b.adopt({key: _copy(v[rows] if _has_rows(v) else v) for key, v in saved["state"][i].items()})
-        b.started = layout["started"]
+        b.started, b.position = layout["started"], layout.get("position")
         engine.blocks.append(b)
     engine.steps, engine.transport.bytes_sent = saved["steps"], saved["bytes_sent"]
+    engine.skipped = saved.get("skipped", 0)
 
 
 def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fix: str) -> None:
@@ -156,18 +152,26 @@ def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fi
             raise ValueError(f"The state dict is damaged: '{name}' is missing or has the wrong shape.")
 
 
-def _check(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> None:
+def _check(engine: Engine, param_groups: list[dict[str, Any]], saved: dict[str, Any]) -> None:
     fix = "Save with full_state_dict() to resume on other ranks."
-    check_workers(saved, FORMAT, optimizer._setup, optimizer.own_workers, fix)
+    check_workers(saved, FORMAT, engine.setup, engine.transport.own, fix)
     _require(saved, ("param_groups", "scale"))
-    sizes = [[len(group["params"]) for group in groups] for groups in (optimizer.param_groups, saved["param_groups"])]
-    stacked = dict(optimizer.workers.named_parameters())
+    sizes = [[len(group["params"]) for group in groups] for groups in (param_groups, saved["param_groups"])]
+    stacked = dict(engine.workers.named_parameters())
     if sizes[0] != sizes[1] or any(
-        all(stacked[name] is not p for p in optimizer.param_groups[layout["group"]]["params"])
+        all(stacked[name] is not p for p in param_groups[layout["group"]]["params"])
         for layout in saved["blocks"]
         for name in layout["names"]
     ):
         raise ValueError("The checkpoint has other parameter groups. Pass the same params= as when it was saved.")
+
+
+def _variables(b: FlatBlock) -> dict[str, Any]:
+    """Anything else could not be divided among ranks, or would not load."""
+    for key, value in vars(b.state).items():
+        if not (len(value) == len(b.x) if _has_rows(value) else isinstance(_plain(value), Tensor | int | float | None)):
+            raise TypeError(f"b.state.{key} cannot be saved. Make it a number, or a tensor with a row per worker.")
+    return {key: _copy(value) if isinstance(value, Tensor) else _plain(value) for key, value in vars(b.state).items()}
 
 
 def _require(saved: dict[str, Any], keys: tuple[str, ...]) -> None:

@@ -9,7 +9,6 @@ gradient moves that row's output by about 1.
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdec.methods import Scale
 from torchdec.optimizer.workers import Workers
 from torchdec.stacking import Call, trees
 from torchdec.stacking.batches import is_shared, shared
@@ -28,14 +28,8 @@ from torchdec.transport import Ranks
 _MOST_LAYERS = 3
 _DEEP_LAYERS = (nn.modules.conv._ConvNd, nn.modules.batchnorm._BatchNorm, nn.RNNBase, nn.MultiheadAttention)
 _PROBES = 64
+_CURVATURE = 2.0  # of the squared error. A steeper loss is taken to be more curved too.
 _HEADROOM = {True: 4.0, False: 16.0}  # by `linear`: in a deep model, gradients grow as it learns
-
-
-@dataclass(frozen=True)
-class Scale:
-    value: float
-    linear: bool  # whether the outputs are linear in the trained parameters
-    limit: float  # a worker's gradient stays below this length unless the run is diverging
 
 
 class Probe:
@@ -84,11 +78,10 @@ class Probe:
         if not 0 < gradient < math.inf:
             return None
         if not moved:  # The loss was built from the parameters directly, so there are no outputs to look at.
-            return Scale(gradient / n, True, _HEADROOM[True] * math.sqrt(gradient / n))
+            return Scale(gradient / n, True, _HEADROOM[True] * math.sqrt(gradient / n), gradient / n)
         slope, reach = slope / n, moved / squares
-        return Scale(
-            slope * reach, not bent, _HEADROOM[not bent] * max(slope * math.sqrt(reach), math.sqrt(gradient / n))
-        )
+        limit = _HEADROOM[not bent] * max(slope * math.sqrt(reach), math.sqrt(gradient / n))
+        return Scale(slope * reach, not bent, limit, reach * max(slope, _CURVATURE))
 
     def _replay(self, workers: Workers, inputs: Any, slopes: dict[int, Tensor]) -> list[Tensor]:
         """The outputs once more, leaving BatchNorm's statistics and the random state as they were."""

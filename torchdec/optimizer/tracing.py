@@ -46,13 +46,13 @@ class Traced(Tensor):
             if func in (Tensor.backward, torch.autograd.backward):
                 for loss in (source for source in sources if source.numel() == 1):
                     for listener in loss._listeners:
-                        listener(*(loss._unscaled or (loss.detach(), 1.0)))
+                        listener(*(loss._unscaled or (loss, 1.0)))
             listeners = {listener for source in sources for listener in source._listeners}
             if not isinstance(out, Tensor):
                 return tree_map_only(Tensor, lambda t: _marked(t, listeners), out)
             out = _marked(out, listeners)
             if func in _PRODUCTS and isinstance(out, Traced) and isinstance(args[0], Traced) and _is_scale(args[1]):
-                out._unscaled = args[0].detach(), args[1].clone() if isinstance(args[1], Tensor) else args[1]
+                out._unscaled = args[0], args[1].clone() if isinstance(args[1], Tensor) else args[1]
             return out
 
     def __repr__(self, **options: Any) -> str:  # type: ignore[override]

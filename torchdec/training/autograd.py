@@ -1,6 +1,7 @@
 """Rounds through the drop-in path, as a user's loop would run them."""
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,22 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support.sampling import Sampler
 
 
-def local_step(optimizer: DecentralizedOptimizer, losses: Callable[[], Tensor]) -> None:
-    """One step on the mean of `losses()`, which has the same number of entries for each worker."""
-    if optimizer.method.derivative_free:
-        optimizer.step(losses)
-    else:
-        optimizer.zero_grad()
-        losses().mean().backward()
-        optimizer.step()
+def run_round(optimizer: DecentralizedOptimizer, losses: Callable[[], Tensor]) -> None:
+    """Local steps on the mean of `losses()`, which has the same number of entries for each worker."""
+    engine = engine_of(optimizer)
+    if optimizer.steps and all(local is None for local in engine.local_steps_due()):
+        return engine.count(optimizer.local_steps, used=False)
+    for _ in range(optimizer.local_steps):
+        if optimizer.method.derivative_free:
+            optimizer.step(losses)
+        else:
+            optimizer.zero_grad()
+            losses().mean().backward()
+            optimizer.step()
 
 
 def autograd_rounds(
@@ -31,18 +36,19 @@ def autograd_rounds(
 ) -> Callable[[], None]:
     """A function that runs the next round. `features` and `targets` are the rows of this process's workers."""
     dtype = next(optimizer.workers.parameters()).dtype
-    batch: list[Tensor] = []
 
-    def run_round() -> None:
-        for _ in range(optimizer.local_steps):
-            if not batch or sampler.steps_per_epoch > 1:
-                rows, weights = (array.ravel() for array in sampler.batch(optimizer.steps))
-                y = torch.from_numpy(targets[rows])
-                y = y.to(dtype) if y.is_floating_point() else y
-                batch[:] = _tensor(features[rows]).to(dtype), y, torch.from_numpy(weights).to(dtype)
-            local_step(optimizer, lambda: batch[2] * row_losses(optimizer.workers(batch[0]), batch[1]))
+    @lru_cache(maxsize=1)
+    def batch(step: int) -> tuple[Tensor, Tensor, Tensor]:
+        rows, weights = (array.ravel() for array in sampler.batch(step))
+        y = torch.from_numpy(targets[rows])
+        y = y.to(dtype) if y.is_floating_point() else y
+        return _tensor(features[rows]).to(dtype), y, torch.from_numpy(weights).to(dtype)
 
-    return run_round
+    def losses() -> Tensor:
+        x, y, weight = batch(optimizer.steps if sampler.steps_per_epoch > 1 else 0)
+        return weight * row_losses(optimizer.workers(x), y)
+
+    return partial(run_round, optimizer, losses)
 
 
 def _tensor(features: Any) -> Tensor:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor, nn
 
-from torchdec.methods import Damped
+from torchdec.methods import Damped, Scale
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.theory import HardInstance
-from torchdec.training.autograd import local_step
+from torchdec.training.autograd import run_round
 from torchdec.training.problem import Plan, Problem
 
 
@@ -24,21 +24,17 @@ class HardProblem(Problem):
     def model(self, dtype: str) -> nn.Module:
         return self.instance.model()
 
-    def scale(self) -> float:
+    def scale(self) -> Scale:
         """Makes the default's lr the classical R/M."""
-        return Damped.gains[0] * self.instance.lipschitz / float(self.instance.solution.norm())
+        value = Damped.gains[0] * self.instance.lipschitz / float(self.instance.solution.norm())
+        return Scale(value, linear=True, smoothness=value + self.weight_decay)
 
     def lipschitz(self) -> float:
         return self.instance.lipschitz
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
         x = optimizer.workers.get_parameter("x")
-
-        def run_round() -> None:
-            for _ in range(optimizer.local_steps):
-                local_step(optimizer, lambda: self.instance.losses(x, optimizer.own_workers))
-
-        return run_round
+        return lambda: run_round(optimizer, lambda: self.instance.losses(x, optimizer.own_workers))
 
     def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
         return np.array([float(self.instance.objective(x)) for x in points["x"].detach()])

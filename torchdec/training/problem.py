@@ -9,9 +9,9 @@ import numpy as np
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchdec.methods.base import Method
+from torchdec.methods import Method, Scale
 from torchdec.networks import Network
-from torchdec.optimizer import DecentralizedOptimizer, answers
+from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of
 from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
@@ -46,8 +46,8 @@ class Problem(ABC):
         return None
 
     @abstractmethod
-    def scale(self) -> float:
-        """An automatic lr is a method's gain over this."""
+    def scale(self) -> Scale | None:
+        """For an automatic lr. With None, the optimizer measures it."""
 
     @abstractmethod
     def lipschitz(self) -> float: ...
@@ -65,7 +65,7 @@ class Problem(ABC):
 
     def worst_objective(self, optimizer: DecentralizedOptimizer) -> float:
         """Among the answers of this process's workers."""
-        return float(self.objectives(answers.of_workers(optimizer)).max())
+        return float(self.objectives(answers.of_workers(engine_of(optimizer))).max())
 
     def metrics(self, model: nn.Module) -> dict[str, float]:
         return {}
@@ -90,8 +90,8 @@ def set_up(
     links = network.density() * network.num_workers**2 / 2
     require_memory(_BYTES_PER_LINK * links, plan.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network")
     lr = plan.lr
-    if lr is None and method.gains and not method.needs_lr:
-        lr = method.gains[0] / problem.scale()  # All rows are at hand, so nothing needs probing.
+    if lr is None and method.takes_lr and not method.needs_lr and (scale := problem.scale()):
+        lr = method.default_lr(scale, network)
     optimizer = DecentralizedOptimizer(
         problem.model(plan.dtype),
         network,

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchdec.monitor import Monitor
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.training import files
 from torchdec.training.problem import Problem
 from torchdec.transport import Ranks
@@ -44,6 +44,12 @@ class ProblemMonitor(Monitor):
         curves: dict[str, Any] = {"objective": problem.objective, "metrics": problem.metrics, "optimum": optimum}
         super().__init__(optimizer, directory, every=every, hparams=hparams, **curves)
 
+    def after_round(self, flush: bool = False) -> None:
+        """A round that bypasses `optimizer.step` runs no hook."""
+        self._after_step()
+        if flush:
+            self._flush()
+
     def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
         stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}
         return self._problem.objectives(stacked).tolist()
@@ -74,7 +80,7 @@ def restore(optimizer: DecentralizedOptimizer, directory: Path, settings: dict[s
             raise ValueError(f"{directory} already holds a run. Add resume=true, or choose another hydra.run.dir.")
         return files.load_checkpoint(path, settings) if path.exists() else None
 
-    if (state := on_first_rank(optimizer._engine.transport.ranks, read)) is not None:
+    if (state := on_first_rank(engine_of(optimizer).ranks, read)) is not None:
         try:
             optimizer.load_state_dict(state)
         except ValueError as error:
@@ -84,12 +90,12 @@ def restore(optimizer: DecentralizedOptimizer, directory: Path, settings: dict[s
 def train(
     optimizer: DecentralizedOptimizer,
     run_round: Callable[[], None],
-    monitor: Monitor,
+    monitor: ProblemMonitor,
     directory: Path,
     settings: dict[str, Any],
     checkpoint_every: int | None,
 ) -> None:
-    ranks, last = optimizer._engine.transport.ranks, optimizer.rounds
+    ranks, last = engine_of(optimizer).ranks, optimizer.rounds
 
     def save() -> None:
         # Shuffles, graphs and random directions are functions of the seeds in `settings` and of the step count, so
@@ -102,7 +108,7 @@ def train(
     with progress, _noting_signals() as signals:
         while optimizer.round < last:
             run_round()
-            monitor._after_step()
+            monitor.after_round()
             progress.update()
             k = optimizer.round
             due = k == last or bool(checkpoint_every and k % checkpoint_every == 0)
@@ -110,7 +116,7 @@ def train(
             if ranks.size > 1 and (due or k % monitor.every == 0):  # Ranks can agree only where they meet anyway.
                 stop = ranks.combine(signals[0] if signals else 0, max, "logging")
             if due or stop:
-                monitor._flush()
+                monitor.after_round(flush=True)
                 save()
             if stop and k < last:
                 raise Stopped(

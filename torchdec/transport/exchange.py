@@ -42,7 +42,7 @@ class Transport:
         row_bytes = sum(part.shape[1] * part.element_size() for message in messages for part in message)
         self.bytes_sent += row_bytes * len(links.first) * (1 if links.directed else 2)
         if self.ranks.size == 1:
-            return messages, Neighbours(self.network, k, links)
+            return messages, Neighbours(self.network, k, links)._expect(messages)
 
         sender, receiver = links.arcs()
         rank_of = np.repeat(np.arange(self.ranks.size), np.diff(self.bounds))
@@ -54,8 +54,8 @@ class Transport:
         parts = [part for message in messages for part in message]
         received = iter(self._swap_rows(parts, outgoing, incoming, row_bytes, k) if parts else [])
         rows = np.concatenate([np.array(self.own), *incoming.values()])
-        neighbours = Neighbours(self.network, k, links, rows, len(self.own))
-        return [tuple(next(received) for _ in message) for message in messages], neighbours
+        messages = [tuple(next(received) for _ in message) for message in messages]
+        return messages, Neighbours(self.network, k, links, rows, len(self.own))._expect(messages)
 
     def _swap_rows(
         self, parts: list[Tensor], outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray], width: int, k: int

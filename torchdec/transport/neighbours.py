@@ -14,18 +14,30 @@ from torchdec.transport.product import laplacian_product
 
 
 class Neighbours:
-    """One round's links, seen from the workers of this process.
+    """One round's links, and what came over them.
 
-    Operations take message tensors, whose rows are the workers `rows`: first this process's `own` workers, then their
-    neighbours elsewhere. They return a row for each own worker. Without `rows`, every worker is here.
-
-    The weight of a link depends on the degrees at both its ends, which neighbours are taken to learn when they meet.
+    Operations take a tensor of the message, and return a row for each of this process's workers. The weight of a link
+    depends on the degrees at both its ends, which neighbours are taken to learn when they meet.
     """
 
     def __init__(self, network: Network, k: int, links: Links, rows: np.ndarray | None = None, own: int = 0) -> None:
+        # `rows` are the workers of a message's rows: the `own` ones, then their neighbours elsewhere. None is all.
         self._network, self._k, self._links, self._rows, self._own = network, k, links, rows, own
         self._n = network.num_workers
         self._a, self._b, self._weight = self._local(links.first, links.second, links.weight)
+        self._sent: dict[int, int] | None = None
+
+    def _expect(self, messages: list[tuple[Tensor, ...]]) -> Neighbours:
+        self._sent = {id(part): _version(part) for message in messages for part in message}
+        return self
+
+    def _check(self, v: Tensor) -> None:
+        """Within one process anything could be mixed, and the result would differ on several."""
+        if self._sent is not None and self._sent.get(id(v)) != _version(v):
+            raise ValueError(
+                "Neighbours know only what send() returned. Pass them a tensor of `message`, before you change the "
+                "tensor that was sent. For a second exchange, let exchanges() return 2."
+            )
 
     def any(self) -> bool:
         """Whether there is a link at all."""
@@ -36,6 +48,7 @@ class Neighbours:
 
         The result may be written to `scratch`, which saves an allocation.
         """
+        self._check(v)
         weight = self._weight
         if divide_by is not None:
             divisor = _to_numpy(divide_by)
@@ -68,6 +81,7 @@ class Neighbours:
 
     def push(self, v: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Each worker splits mass · v and mass evenly among itself and those it sends to. Returns the new v, mass."""
+        self._check(v)
         sender, receiver = self._links.arcs()
         share = 1 / (1 + np.bincount(sender, minlength=self._n))
         a, b, sent = self._local(sender, receiver, share[sender])
@@ -79,7 +93,9 @@ class Neighbours:
         return mixed[:own], _column(new[:own], mass)
 
     def _with(self, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> Neighbours:
-        return Neighbours(self._network, self._k, Links(first, second, weight), self._rows, self._own)
+        others = Neighbours(self._network, self._k, Links(first, second, weight), self._rows, self._own)
+        others._sent = self._sent
+        return others
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
@@ -94,6 +110,10 @@ class Neighbours:
         row[self._rows] = np.arange(len(self._rows))
         known = (row[a] >= 0) & (row[b] >= 0)
         return row[a[known]], row[b[known]], weight[known]
+
+
+def _version(t: Tensor) -> int:
+    return 0 if t.is_inference() else t._version
 
 
 def _to_numpy(column: Tensor) -> np.ndarray:

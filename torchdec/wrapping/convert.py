@@ -9,10 +9,9 @@ from torch import nn
 from torchdec import methods
 from torchdec.methods.base import Method
 from torchdec.networks import Network
-from torchdec.optimizer import DecentralizedOptimizer, original
-from torchdec.optimizer.engine import ENDLESS, Engine
-from torchdec.optimizer.optimizer import check_arguments
-from torchdec.stacking.twins import check_layers, named_tensors
+from torchdec.optimizer import DecentralizedOptimizer, original, start
+from torchdec.optimizer.engine import Engine
+from torchdec.stacking.twins import check_layers
 from torchdec.support import checks
 from torchdec.transport import Ranks, Transport
 from torchdec.wrapping import habits, local, saving
@@ -49,7 +48,7 @@ def decentralize(
         process_group: divides the workers among its ranks. By default all ranks, if torchrun started several.
         timeout: seconds to wait for another rank.
     """
-    check_arguments(model, network)
+    start.check_arguments(model, network)
     root = _uncompiled(model)
     team: Team | None = vars(root).get("_team")
     method = _checked_method(method)
@@ -61,31 +60,24 @@ def decentralize(
             "The model is decentralized already, as part of another or for another number of workers. "
             "Start from copy.deepcopy(model.module)."
         )
-    local_steps = checks.whole("local_steps", local_steps)
-    setup = {
-        "parameters": {name: list(p.shape[bool(team) :]) for name, p in root.named_parameters()},
-        "network": network.identity(),
-        "method": method.identity(),
-        "optimizer": type(optimizer).__name__,
-        "rounds": None if rounds is None else checks.whole("rounds", rounds),
-        "local_steps": local_steps,
-    }
+    shapes = {name: list(p.shape[bool(team) :]) for name, p in root.named_parameters()}
+    setup = start.describe(shapes, network, method, rounds, local_steps) | {"optimizer": type(optimizer).__name__}
     batch_dim = None if batch_dim is None else checks.whole("batch_dim", batch_dim, minimum=0)
     ranks = team.ranks if team else Ranks(_group(process_group, root), timeout)
     ranks.agree({**setup, "trained": [name for name, p in root.named_parameters() if p.requires_grad]})
-    engine = Engine(method, Transport(network, ranks), rounds or ENDLESS, local_steps)
+    engine = Engine(method, Transport(network, ranks), setup)
     resumed = saving.loaded_early(optimizer, setup, engine.transport.own)
 
     # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
     if team is None:
         original.release(root)
         if ranks.size > 1:
-            _take_first_ranks(root, ranks)
+            start.take_first_ranks(root, root, ranks)
         team = Team(root, engine.transport.own, network.num_workers, ranks, batch_dim)
         habits.watch_first_step(team)
         if not resumed:
             local.stack_state(optimizer, team.count)
-    wrapper = Wrapper(team, optimizer, engine, setup)
+    wrapper = Wrapper(team, optimizer, engine)
     if resumed:
         wrapper.load_state_dict(resumed)
     return model, wrapper
@@ -131,10 +123,3 @@ def _group(group: dist.ProcessGroup | None, model: nn.Module) -> dist.ProcessGro
     if not dist.is_initialized() and dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1:
         dist.init_process_group("nccl" if next(model.parameters()).is_cuda else "gloo")
     return dist.group.WORLD if dist.is_initialized() else None
-
-
-@torch.no_grad()
-def _take_first_ranks(model: nn.Module, ranks: Ranks) -> None:
-    tensors = named_tensors(model)
-    for name, values in ranks.broadcast({name: t.detach() for name, t in tensors.items()}, "start-up").items():
-        tensors[name].copy_(values)

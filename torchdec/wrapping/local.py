@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn, optim
 
-from torchdec.methods.base import Rows
+from torchdec.methods.block import Rows
 from torchdec.stacking.twins import stack
 
 _ELEMENTWISE = (

@@ -7,43 +7,40 @@ It has torch's own layout, so that a script may also load it into the plain opti
         format, setup       the version; the shapes, network, method and lengths that a loader must share
         own_workers         [first, last + 1], the workers that the rows belong to
         workers             parameters and buffers by name, each `[rows, *shape]`
-        blocks, state       per trained parameter: its group, name and whether it has started; the method's variables
-        steps, bytes_sent
+        blocks, state       per trained parameter: its group, name and progress; the method's variables
+        steps, skipped, bytes_sent
 """
 
-from __future__ import annotations
-
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from torchdec.optimizer import saving
+from torchdec.optimizer.engine import Engine
 from torchdec.stacking.twins import named_tensors
 from torchdec.wrapping import local
 from torchdec.wrapping.consensus import EVERY_RANK, waiting_for_ranks
-
-if TYPE_CHECKING:
-    from torchdec.wrapping.wrapper import Wrapper
+from torchdec.wrapping.team import Team
 
 FORMAT = 1
 _OURS = "torchdec"
 
 
-def pack(wrapper: Wrapper) -> dict[str, Any]:
-    wrapper._team.consensus.settle()
-    inner = local.unhooked(wrapper.optimizer).state_dict()
-    ours = {"format": FORMAT, **saving.pack_workers(wrapper)}
+def pack(team: Team, optimizer: torch.optim.Optimizer, engine: Engine) -> dict[str, Any]:
+    team.consensus.settle()
+    inner = local.unhooked(optimizer).state_dict()
+    ours = {"format": FORMAT, **saving.pack_workers(engine)}
     own = {
         **inner,
         "state": copy.deepcopy(inner["state"]) | {_OURS: ours},
-        "param_groups": saving.packed_groups(wrapper),
+        "param_groups": saving.packed_groups(optimizer.param_groups),
     }
-    if wrapper._team.ranks.size == 1:
+    if team.ranks.size == 1:
         return own
     timer = waiting_for_ranks()
     try:
-        parts = wrapper._team.ranks.gather(own["state"], "a checkpoint")
+        parts = team.ranks.gather(own["state"], "a checkpoint")
     except ConnectionError as error:
         raise ConnectionError(f"{error} {EVERY_RANK}") from error
     finally:
@@ -55,15 +52,14 @@ def pack(wrapper: Wrapper) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def unpack(wrapper: Wrapper, saved: dict[str, Any]) -> None:
-    team, optimizer = wrapper._team, wrapper.optimizer
+def unpack(team: Team, optimizer: torch.optim.Optimizer, engine: Engine, saved: dict[str, Any]) -> None:
     if not isinstance(saved, dict) or not {"state", "param_groups"} <= saved.keys() or "workers" in saved:
         raise ValueError("This is not the state dict of a torch optimizer, or of one that decentralize() returned.")
     state = dict(saved["state"])
     ours = state.pop(_OURS, None)
     if ours is not None:
-        _check(ours, wrapper._setup, wrapper.own_workers)
-        rows = saving.own_rows(ours, wrapper.own_workers)
+        _check(ours, engine.setup, engine.transport.own)
+        rows = saving.own_rows(ours, engine.transport.own)
         state = {key: local.rows_of_state(values, rows) for key, values in state.items()}
     twin = local.unhooked(optimizer)
     twin.load_state_dict({**saved, "state": copy.deepcopy(state)})
@@ -74,7 +70,7 @@ def unpack(wrapper: Wrapper, saved: dict[str, Any]) -> None:
     team.consensus.settle()
     names = {id(t): name for name, t in named_tensors(team.root).items()}
     given = {names[id(t)]: t[0].clone() for t in team.loaded if id(t) in names}
-    saving.unpack_workers(wrapper, ours)
+    saving.unpack_workers(engine, ours)
     team.moved()
     team.restored = True
     for name, values in given.items():  # The model's own state dict has the last word, in either order.

@@ -10,13 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdec.methods.base import Clock, Rows
-from torchdec.methods.schedules import SCHEDULES
+from torchdec.methods.block import Rows
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.optimizer.engine import Engine
 from torchdec.optimizer.flat import FlatBlock
 from torchdec.optimizer.saving import with_load_hooks, with_save_hooks
-from torchdec.optimizer.tracing import Listeners
 from torchdec.stacking import Call
 from torchdec.wrapping import habits, local, saving
 from torchdec.wrapping.team import Team
@@ -25,13 +23,13 @@ from torchdec.wrapping.team import Team
 class Wrapper(DecentralizedOptimizer):
     """Its groups, defaults, state and hooks are those of `optimizer`, so that a scheduler may hold either."""
 
-    def __init__(self, team: Team, optimizer: torch.optim.Optimizer, engine: Engine, setup: dict[str, Any]) -> None:
+    def __init__(self, team: Team, optimizer: torch.optim.Optimizer, engine: Engine) -> None:
         vars(self).update({key: hooks for key, hooks in vars(optimizer).items() if key.endswith("_hooks")})
         self._patch_step_function()
         self.optimizer, self.network, self.method = optimizer, engine.transport.network, engine.method
         self.workers: Any = team.root
-        self._team, self._engine, self._setup = team, engine, setup
-        self._sums = self._warned = False
+        self._team, self._engine, self._warned = team, engine, False
+        engine.workers, engine.listeners = team.root, team.listeners
         # An overflow on one rank must not leave the others waiting for its message, so GradScaler is to call `step`.
         self._step_supports_amp_scaling = team.ranks.size > 1
         habits.watch_optimizers(team)
@@ -47,7 +45,7 @@ class Wrapper(DecentralizedOptimizer):
 
     @property
     def rounds(self) -> int | None:  # type: ignore[override]
-        return self._setup["rounds"]
+        return self._engine.setup["rounds"]
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of the optimizer on every worker. Every `local_steps` calls end in one communication round."""
@@ -77,7 +75,7 @@ class Wrapper(DecentralizedOptimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's, with the workers in it. Every rank must call it, and the first gets all ranks' workers."""
-        return with_save_hooks(self, lambda: saving.pack(self))
+        return with_save_hooks(self, lambda: saving.pack(self._team, self.optimizer, self._engine))
 
     def full_state_dict(self) -> dict[str, Any] | None:
         state_dict = self.state_dict()
@@ -85,22 +83,18 @@ class Wrapper(DecentralizedOptimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on exactly where it was taken. With a plain optimizer's state dict, every worker gets that state."""
-        with_load_hooks(self, state_dict, lambda saved: saving.unpack(self, saved))
+        with_load_hooks(self, state_dict, lambda saved: saving.unpack(self._team, self.optimizer, self._engine, saved))
 
     def __reduce__(self) -> Any:
         raise TypeError("A decentralized optimizer cannot be pickled whole. Save optimizer.state_dict().")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Wrapper:
         memo[id(self._team.ranks)] = self._team.ranks
-        return Wrapper(*copy.deepcopy((self._team, self.optimizer, self._engine, self._setup), memo))
+        return Wrapper(*copy.deepcopy((self._team, self.optimizer, self._engine), memo))
 
     @property
     def _factor(self) -> int:
         return 1
-
-    @property
-    def _listeners(self) -> Listeners:
-        return self._team.listeners
 
     def _of_each_worker(self, function: Callable[[Any], Any]) -> Any:
         return self._team.runner.stacked(Call(self.workers, function), ((), {}))
@@ -115,18 +109,19 @@ class Wrapper(DecentralizedOptimizer):
         if overflow := self._unscale(list(stepping)):
             stepping = {}
         engine.require_finite([p.grad for p in stepping], "gradient")  # type: ignore[misc]
-        clock = engine.begin()
-        decay = 1.0 if self.rounds is None else SCHEDULES["quadratic"](1.0, 0.0, clock)
-        local.step(self.optimizer, {p: partial(self._gradient, b, p, clock) for p, b in stepping.items()}, decay)
+        engine.begin()
+        decay = 1.0 if self.rounds is None else (1 - engine.round / self.rounds) ** 2
+        local.step(self.optimizer, {p: partial(self._gradient, b, p) for p, b in stepping.items()}, decay)
         for p, b in trained.items():
             b.step_size = 0.0 if overflow else b.lr * decay
-            if (engine.steps + 1) % clock.T == 0:
+            if (engine.steps + 1) % engine.local_steps == 0:
                 b.moments = local.second_moments(self.optimizer, p)
         team.moved()
         engine.count(1)
 
-    def _gradient(self, b: FlatBlock, p: Any, clock: Clock, rows: Rows) -> Tensor:
-        return self.method.before_local_step(b, p.grad.to_dense().reshape(b.x.shape)[rows], rows, clock)
+    def _gradient(self, b: FlatBlock, p: Any, rows: Rows) -> Tensor:
+        g = p.grad.to_dense().reshape(b.x.shape)[rows]
+        return self.method.before_local_step(b, g, rows, self._engine.clock(b))
 
     def _unscale(self, parameters: list[Any]) -> bool:
         """Do what a GradScaler has left to `step`. Returns whether it found an overflow."""

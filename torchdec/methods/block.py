@@ -1,0 +1,90 @@
+"""What a method is given: its variables, the time, and the problem's scale."""
+
+import math
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+Rows = int | slice | tuple[int, slice]
+"""Some of a block's workers, or some columns of one."""
+
+
+class Clock(NamedTuple):
+    """Where a run stands. Everything counts from 0.
+
+    Attributes:
+        k, K: the round, and the number of rounds.
+        t, T: the local step, and the number of them in a round.
+        iteration: of the method, since it started on this block.
+        exchange, exchanges: the round within the iteration, and the number of them.
+    """
+
+    k: int
+    K: int
+    T: int
+    t: int = 0
+    iteration: int = 0
+    exchange: int = 0
+    exchanges: int = 1
+
+    @property
+    def last(self) -> bool:
+        """Whether this round ends the iteration."""
+        return self.exchange == self.exchanges - 1
+
+
+@dataclass(eq=False)
+class Block:
+    """Parameters that share their settings, flattened. Row i of every tensor belongs to this process's worker i.
+
+    Attributes:
+        x: `[workers, d]`, where gradients are taken. Assign to it, or change it in place.
+        lr, r, l1: the step size, the weight decay and the L1 penalty. A scheduler may change them at any time.
+        state: the method's variables, all of which checkpoints hold: numbers, and tensors with a row per worker.
+    """
+
+    x: Tensor
+    lr: float = 0.0
+    r: float = 0.0
+    l1: float = 0.0
+    limit: float = math.inf  # a gradient longer than this shows that an automatic lr was too large
+    state: SimpleNamespace = field(default_factory=SimpleNamespace)
+    cache: Any = None  # whatever the method can rebuild from `state`
+    scratch: Tensor = field(init=False)  # like x, and free during an exchange: fresh memory is slow
+    step_size: float | None = None  # of the last local step, for curves
+    moments: tuple[Tensor, ...] = ()  # the second moments of a user's optimizer, like x, if it has any
+
+    def prox(self, v: Tensor, eta: float) -> Tensor:
+        """The proximal step of η · l1 · ‖x‖₁, at v."""
+        if not self.l1:
+            return v
+        shrink = v.clamp(-eta * self.l1, eta * self.l1)
+        for columns in self.frozen():
+            shrink[:, columns] = 0
+        return v - shrink
+
+    def frozen(self) -> list[slice]:
+        """The columns whose mean over the workers should stay where it is."""
+        return [] if self.lr else [slice(None)]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The size of a problem, from which `lr=None` takes its step.
+
+    Attributes:
+        value: the loss's slope times mean ‖row‖². A step of 1 / value along a row's gradient moves its output by 1.
+        linear: whether the outputs are linear in the trained parameters.
+        smoothness: about an upper bound on L, the weight decay included. A kink counts as a curvature of 1.
+    """
+
+    value: float
+    linear: bool
+    limit: float = math.inf  # a worker's gradient stays below this length unless the run is diverging
+    smoothness: float = 0.0
+
+    def lr(self, gains: tuple[float, float]) -> float:
+        """gain / value, with the first gain for a linear model and the second for any other."""
+        return gains[0 if self.linear else 1] / self.value
