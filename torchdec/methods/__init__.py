@@ -1,36 +1,64 @@
 """The methods, and what one of your own is made of. Pass one as `method=` to set its options."""
 
 from torchdec.methods import steps
+from torchdec.methods.acc_gt import AccGt
 from torchdec.methods.adom_plus import AdomPlus
+from torchdec.methods.apm_c import ApmC
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.corrected import Corrected
 from torchdec.methods.damped import Damped
+from torchdec.methods.dcs import Dcs
+from torchdec.methods.diging import Diging
+from torchdec.methods.extra import Extra
 from torchdec.methods.gossip import Gossip
+from torchdec.methods.k_gt import KGt
+from torchdec.methods.mspd import Mspd
+from torchdec.methods.nids import Nids
+from torchdec.methods.opapc import Opapc
 from torchdec.methods.optimal import Optimal
+from torchdec.methods.proxskip import ProxSkip
 from torchdec.methods.push import Push
+from torchdec.methods.qg_momentum import QgMomentum
+from torchdec.methods.sonata import Sonata
 from torchdec.methods.zo_sadom import ZoSadom
 from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 __all__ = [
+    "AccGt",
     "AdomPlus",
+    "ApmC",
     "Block",
     "Clock",
     "Corrected",
     "Damped",
+    "Dcs",
+    "Diging",
+    "Extra",
     "Gossip",
+    "KGt",
     "Method",
+    "Mspd",
     "Neighbours",
+    "Nids",
+    "Opapc",
     "Optimal",
+    "ProxSkip",
     "Push",
+    "QgMomentum",
     "Scale",
+    "Sonata",
     "ZoSadom",
     "steps",
 ]
 
 BY_NAME: dict[str, type[Method]] = {
-    method.name: method for method in (Damped, Optimal, Gossip, Push, AdomPlus, ZoSadom, Corrected)
+    method.name: method
+    for method in (
+        *(Damped, Corrected, Optimal, Gossip, Push, AdomPlus, ZoSadom),
+        *(Dcs, Mspd, Extra, Nids, Diging, Sonata, ApmC, AccGt, Opapc, ProxSkip, KGt, QgMomentum),
+    )
 }
 
 

@@ -2,17 +2,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdec.methods import steps
-from torchdec.methods.base import Method, worst_contraction
+from torchdec.methods.base import NO_L1, SMOOTH, Method, worst_contraction
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
+
+
+class Rates(NamedTuple):
+    """The constants in which the variants differ."""
+
+    alpha: float
+    eta: float
+    sigma2: float
+    delta: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +45,7 @@ class AdomPlus(Method):
 
     name = "adom_plus"
     copies = 9
+    assumes: ClassVar[tuple[str, ...]] = (SMOOTH, NO_L1)
     gains: ClassVar[tuple[float, float] | None] = (1.0, 0.5)
 
     chi: float | None = None
@@ -68,31 +78,32 @@ class AdomPlus(Method):
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         assert self.chi is not None
-        s, (_, _, sigma2) = b.state, self._rates(b)
+        s, sigma2 = b.state, self._rates(b, b.r + self._smoothness(b)).sigma2
         dual = s.y_g + s.z_g
         return dual, s.m.add_(dual, alpha=1 / (14 * sigma2 * self.chi**2))
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         assert self.chi is not None
-        s, x_g, nu, (L, tau2, sigma2) = b.state, b.x, b.r / 2, self._rates(b)
-        eta, theta, beta, gamma = 1 / (L * tau2), nu / (4 * sigma2), 1 / (2 * L), nu / (14 * sigma2 * self.chi**2)
+        s, x_g, nu, L = b.state, b.x, b.r / 2, b.r + self._smoothness(b)
+        alpha, eta, sigma2, delta = self._rates(b, L)
+        tau2, theta, beta, gamma = math.sqrt(b.r / L), nu / (4 * sigma2), 1 / (2 * L), nu / (14 * sigma2 * self.chi**2)
         w_dual, w_q = map(neighbours.gossip, message)
         G = s.gradient + nu * x_g
 
         # The x and y lines, solved together: x⁺ = x_part + x_slope · y⁺ and y⁺ = y_part − y_slope · x⁺.
-        x_slope, y_slope = eta / (1 + eta * nu), theta / (1 + theta * beta)
-        x_part = (s.x + eta * (nu * x_g - G)) / (1 + eta * nu)
+        x_slope, y_slope = eta / (1 + eta * alpha), theta / (1 + theta * beta)
+        x_part = (s.x + eta * (alpha * x_g - G)) / (1 + eta * alpha)
         y_part = (s.y + theta * (beta * G - (s.y_g + s.z_g) / nu)) / (1 + theta * beta)
         x = (x_part + x_slope * y_part) / (1 + x_slope * y_slope)
         y = y_part - y_slope * x
-        z = s.z + gamma / (17 * L) * (s.z_g - s.z) - w_q
+        z = s.z + gamma * delta * (s.z_g - s.z) - w_q
 
         s.x_f, y_f, z_f = x_g + tau2 * (x - s.x), s.y_g + sigma2 * (y - s.y), s.z_g - w_dual / 2
         tau1, sigma1 = 1 / (1 / tau2 + 0.5), 1 / (1 / sigma2 + 0.5)
         s.x, s.y, s.z, s.y_g, s.z_g = x, y, z, y_f.lerp(y, sigma1), z_f.lerp(z, sigma1)
         s.m.sub_(w_q)
         s.gradient.zero_()
-        b.x.copy_(s.x_f.lerp(x, tau1))
+        b.x = s.x_f.lerp(x, tau1)
 
     def answer(self, b: Block, clock: Clock) -> Tensor:
         return b.state.x_f
@@ -100,8 +111,7 @@ class AdomPlus(Method):
     def _smoothness(self, b: Block) -> float:
         return 1 / max(b.lr, 1e-12 / b.r)  # The floor keeps L finite when a scheduler sets lr to 0.
 
-    def _rates(self, b: Block) -> tuple[float, float, float]:
-        """L, τ₂ and σ₂."""
+    def _rates(self, b: Block, L: float) -> Rates:
         assert self.chi is not None
-        L = b.r + self._smoothness(b)
-        return L, math.sqrt(b.r / L), math.sqrt(b.r / L) / (16 * self.chi)
+        tau2 = math.sqrt(b.r / L)
+        return Rates(alpha=b.r / 2, eta=1 / (L * tau2), sigma2=tau2 / (16 * self.chi), delta=1 / (17 * L))

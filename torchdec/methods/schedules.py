@@ -18,3 +18,8 @@ SCHEDULES: dict[str, Callable[[float, float, Clock], float]] = {
     "quadratic": lambda lr, r, clock: lr * (1 - clock.k / clock.K) ** 2,
     "damped": _damped,
 }
+
+
+def following_theta(theta: float) -> float:
+    """Nesterov's sequence: the θ⁺ with θ⁺² = (1 − θ⁺) θ²."""
+    return theta * ((theta**2 + 4) ** 0.5 - theta) / 2

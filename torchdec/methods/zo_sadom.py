@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.methods.adom_plus import AdomPlus
+from torchdec.methods.adom_plus import AdomPlus, Rates
 from torchdec.methods.block import Block
 from torchdec.support import checks
 from torchdec.support.randomness import uniform
@@ -27,16 +27,20 @@ class ZoSadom(AdomPlus):
         smoothing: the radius ρ. Smoothing raises the loss by at most ρM.
         lipschitz: M, a bound on the norm of each worker's subgradients. By default 1; the command measures it.
         seed: of the directions e.
+        constants: "adom_plus", or "sadom" for those of a public implementation: α = μ/4, η = 1/(3Lτ₂),
+            σ₂ = √(μ/2L)/(16χ) and δ = 1/(32L). Neither set was checked against the paper, so no proof is claimed.
     """
 
     name = "zo_sadom"
     takes_lr = False
     gains = None
+    assumes = ()
     derivative_free = True
 
     smoothing: float = 0.1
     lipschitz: float | None = None
     seed: int = 0
+    constants: str = "adom_plus"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,6 +48,7 @@ class ZoSadom(AdomPlus):
         if self.lipschitz is not None:
             checks.positive("lipschitz", self.lipschitz)
         checks.whole("seed", self.seed, minimum=0)
+        checks.one_of("constants", self.constants, ("adom_plus", "sadom"))
 
     def with_lipschitz(self, bound: float) -> Self:
         # Checkpoints compare the options, so the last digits, which may differ between machines, must go.
@@ -65,3 +70,9 @@ class ZoSadom(AdomPlus):
 
     def _smoothness(self, b: Block) -> float:
         return math.sqrt(b.state.dimension) * (self.lipschitz or 1.0) / self.smoothing
+
+    def _rates(self, b: Block, L: float) -> Rates:
+        rates = super()._rates(b, L)
+        if self.constants == "adom_plus":
+            return rates
+        return Rates(alpha=b.r / 4, eta=rates.eta / 3, sigma2=rates.sigma2 / math.sqrt(2), delta=1 / (32 * L))

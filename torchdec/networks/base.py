@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _BLOCK_NODES = 4096
 _LOOK_BACK = 4
+_SAMPLED_ROUNDS, _MOST_SAMPLED_ROUNDS = 8, 1024
 _CACHED_LINKS = 1_000_000
 
 
@@ -37,6 +38,7 @@ class Network:
     """
 
     period: int | None = None
+    _eigenvalues: tuple[float, float] | None = None
 
     def __init__(self, num_workers: int, weights: str = "metropolis", **options: Any) -> None:
         self.num_workers = checks.whole("num_workers", num_workers)
@@ -74,6 +76,24 @@ class Network:
         """
         sigma, _ = self.slowest(rounds, merge)
         return 1 / (1 - sigma**2) if sigma < 1 else math.inf
+
+    def eigenvalues(self) -> tuple[float, float]:
+        """λ₋ and λ₊, the smallest and the largest non-zero eigenvalue of W.
+
+        For a changing network, they are the mean W's λ₋ and the largest λ₊ over the first 8 rounds, or over as many
+        more as it takes to connect the workers.
+        """
+        n, count = self.num_workers, _SAMPLED_ROUNDS
+        while self._eigenvalues is None and n > 1:
+            rounds = [self.links(k) for k in range(min(count, self.period or count))]
+            for k, links in enumerate(rounds):
+                links.require_two_way(k, "a gossip matrix")
+            if low := spectrum.second_eigenvalue(rounds, n):
+                self._eigenvalues = low, max(low, *(spectrum.largest_eigenvalue(r, n) for r in rounds if len(r.first)))
+            elif count >= (self.period or _MOST_SAMPLED_ROUNDS):
+                raise ValueError(f"{self} does not connect all workers within {len(rounds)} rounds, so λ₋ is zero.")
+            count *= 2
+        return self._eigenvalues or (1.0, 1.0)
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._options.items())

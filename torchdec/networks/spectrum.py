@@ -24,6 +24,20 @@ def largest_eigenvalue(links: Links, n: int) -> float:
         return float(_eigenvalues(w.tocsc(), sigma=above)[0])
 
 
+def second_eigenvalue(rounds: Sequence[Links], n: int) -> float:
+    """The second smallest eigenvalue of these rounds' mean W; 0 if they leave workers apart."""
+    if components(n, *np.concatenate([links.arcs() for links in rounds], axis=1)).any():
+        return 0.0
+    w: sparse.csr_array = sum(links.matrix(n) for links in rounds) / len(rounds)
+    if n <= _DENSE_UP_TO:
+        return float(np.linalg.eigvalsh(w.toarray())[1])
+    try:
+        mirrored = LinearOperator((n, n), lambda v: 3 * (v - v.mean()) - w @ v, dtype=float)
+        return float(3 - _eigenvalues(mirrored, which="LA", maxiter=_RESTARTS)[0])
+    except ArpackNoConvergence:
+        return float(_eigenvalues(w.tocsc(), k=2, sigma=-1e-9).max())
+
+
 def contraction(rounds: Sequence[Links], n: int) -> float:
     """σ, the norm of Π(I − W) over these rounds on vectors that sum to zero; 1 if they leave workers apart."""
     if n <= _DENSE_UP_TO:

@@ -52,12 +52,14 @@ class FlatBlock(Block):
     def settle(self, x: Tensor, *lent: Tensor) -> None:
         """After a call of the method, before which `self.x` was x: let its assignments mean what equations mean.
 
-        The parameters are views of x, so a new one is copied there. A variable that was set to x, or to a tensor that
-        is only lent, keeps the values that it has now.
+        The parameters are views of x, so a new one is copied there. A variable that was set to x, to another variable
+        or to a tensor that is only lent keeps the values that it has now, as it would in a checkpoint.
         """
-        state, borrowed = vars(self.state), (id(x), *map(id, lent))
-        for key in [key for key, value in state.items() if id(value) in borrowed]:
-            state[key] = state[key].clone()
+        state, taken = vars(self.state), {id(x), *map(id, lent)}
+        for key, value in state.items():
+            if id(value) in taken and isinstance(value, Tensor):
+                state[key] = value.clone()
+            taken.add(id(value))
         if self.x is not x:
             new, self.x = self.x, x
             if new.shape != x.shape:

@@ -1,0 +1,2 @@
+defaults:
+  - /dcs_schema@_here_

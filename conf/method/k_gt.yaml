@@ -1,0 +1,2 @@
+defaults:
+  - /k_gt_schema@_here_

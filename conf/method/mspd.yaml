@@ -1,0 +1,2 @@
+defaults:
+  - /mspd_schema@_here_

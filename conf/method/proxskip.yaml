@@ -1,0 +1,2 @@
+defaults:
+  - /proxskip_schema@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /qg_momentum_schema@_here_
