@@ -30,7 +30,7 @@ def available(problems: Mapping[str, Any], data_dir: str | None) -> list[str]:
 def problem(spec: Mapping[str, Any], data_dir: str | None, shards: str, n: int, seed: int = 0) -> LinearProblem:
     """`spec` has `data`, and the fields of an `Objective`."""
     objective = Objective(**{key: value for key, value in spec.items() if key != "data"})
-    data = _data(spec["data"], data_dir, objective.slopes is None)
+    data = _data(spec["data"], data_dir, objective.classifies)
     workers = partition.assign(shards, data.targets, n, seed)
     return LinearProblem(objective, data.features, data.targets, workers, n, len(data.classes or ()))
 

@@ -45,7 +45,7 @@ def build(config: dict[str, Any], report: Report) -> Job:
         return Job(HardProblem(instance), _faulty(network, config), method, plan, None)
 
     objective = Objective(**_options(config["problem"]))
-    data = dataset.load(Source(**config["data"]), objective.slopes is None, plan.seed, report, plan.max_memory_gb)
+    data = dataset.load(Source(**config["data"]), objective.classifies, plan.seed, report, plan.max_memory_gb)
     network = _network(config, len(data.sites) if data.sites else _WORKERS)
     n = network.num_workers
     if data.sites is None:

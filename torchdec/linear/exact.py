@@ -33,6 +33,12 @@ def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, ins
     if settings.slopes:
         (under, over), error = settings.slopes, outputs[:, 0] - targets
         loss = cp.sum(cp.maximum(over * error, -under * error))
+    elif settings.loss == "squared":
+        loss = cp.sum_squares(outputs[:, 0] - targets) / 2
+    elif settings.loss == "logistic" and k == 1:
+        loss = cp.sum(cp.logistic(cp.multiply(1 - 2 * targets, outputs[:, 0])))
+    elif settings.loss == "logistic":
+        loss = cp.sum(cp.log_sum_exp(outputs, axis=1)) - cp.sum(cp.multiply(np.eye(k)[targets], outputs))
     elif k == 1:
         loss = cp.sum(cp.pos(1 - cp.multiply(2 * targets - 1, outputs[:, 0])))
     else:

@@ -9,11 +9,19 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.linear import kernel, threads
+from torchdec.linear.objective import Objective
 from torchdec.methods.steps import Rule
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support.sampling import Sampler
 
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
+_LOSSES = {
+    "hinge": kernel.HINGE,
+    "absolute": kernel.PINBALL,
+    "pinball": kernel.PINBALL,
+    "logistic": kernel.LOGISTIC,
+    "squared": kernel.SQUARED,
+}
 _LOCAL_STEPS = kernel.local_steps, kernel.local_steps_in_threads
 _EVALUATE = kernel.evaluate, kernel.evaluate_in_threads
 
@@ -28,7 +36,7 @@ class FusedRounds:
         features: Any,
         targets: np.ndarray,
         outputs: int,
-        slopes: tuple[float, float] | None,
+        settings: Objective,
     ) -> None:
         self.optimizer, self.engine, self.sampler = optimizer, engine_of(optimizer), sampler
         dtype = self.engine.blocks[0].x.numpy().dtype
@@ -36,11 +44,9 @@ class FusedRounds:
             arrays = features.data.astype(dtype), features.indices.astype(np.uint32), features.indptr.astype(np.int64)
         else:
             arrays = np.ascontiguousarray(features, dtype).ravel(), np.empty(0, np.uint32), np.empty(0, np.int64)
-        loss = kernel.PINBALL if slopes else kernel.HINGE if outputs == 1 else kernel.MULTICLASS_HINGE
-        signed = 2 * targets - 1 if loss == kernel.HINGE else targets
-        self.shards = kernel.Shards(
-            *arrays, signed.astype(dtype), features.shape[1], outputs, loss, *(slopes or (0.0, 0.0))
-        )
+        signed = 2 * targets - 1 if settings.classifies and outputs == 1 else targets
+        loss = _LOSSES[settings.loss], *(settings.slopes or (0.0, 0.0))
+        self.shards = kernel.Shards(*arrays, signed.astype(dtype), features.shape[1], outputs, *loss)
         self.absent = np.empty((0, 0), dtype)
         self.work = outputs * (len(arrays[0]) / sampler.steps_per_epoch + len(sampler.own) * features.shape[1])
 

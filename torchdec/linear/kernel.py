@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from torchdec.support.compiling import compiled
 
-HINGE, MULTICLASS_HINGE, PINBALL = range(3)
+HINGE, PINBALL, LOGISTIC, SQUARED = range(4)
 _IN, _OUT = np.True_, np.False_  # Plain constants would each get a compilation of their own.
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
@@ -152,7 +152,7 @@ def _evaluate(
 ) -> float:
     """The mean weighted loss over `rows`; its subgradient goes to g."""
     g[:] = 0
-    if shards.loss == MULTICLASS_HINGE:
+    if shards.outputs > 1:
         return _many_outputs(shards, rows, weights, u, g, scores)
     values, indices, indptr, width = shards.values, shards.indices, shards.indptr, np.uint64(shards.features)
     real, dense, total, unit = u.dtype.type, len(indptr) == 0, 0.0, 1 / len(rows)
@@ -173,6 +173,13 @@ def _evaluate(
             if not error > 0:
                 continue
             total += weights[at] * error
+        elif shards.loss == LOGISTIC:
+            margin = target * score
+            slope = real(-target / (1 + np.exp(margin)))
+            total += weights[at] * (max(-margin, 0) + np.log1p(np.exp(-abs(margin))))
+        elif shards.loss == SQUARED:
+            slope = score - target
+            total += weights[at] * slope * slope / 2
         else:
             if score == target:
                 continue
@@ -224,22 +231,39 @@ def _many_outputs(
                     scores[c] += value * u[place + c]
         for c in range(outputs):
             scores[c] += u[width * outputs + c]
+        pull = real(weights[at] / len(rows))
+        if shards.loss == LOGISTIC:
+            top, own, mass = scores.max(), scores[label], real(0)
+            for c in range(outputs):
+                scores[c] = np.exp(scores[c] - top)
+                mass += scores[c]
+            total += pull * (np.log(mass) + top - own)
+            for c in range(outputs):
+                _add_row(shards, start, end, c, real(pull * (scores[c] / mass - (c == label))), g)
+            continue
         rival = np.uint64(label == 0)
         for c in range(outputs):
             if c != label and scores[c] > scores[rival]:
                 rival = np.uint64(c)
-        error, pull = 1 + scores[rival] - scores[label], real(weights[at] / len(rows))
+        error = 1 + scores[rival] - scores[label]
         if error > 0:
             total += pull * error
             for output, slope in ((rival, pull), (label, -pull)):
-                if dense:
-                    for j in range(width):
-                        g[output * width + j] += slope * values[start + j]
-                else:
-                    for entry in range(start, end):
-                        g[indices[entry] * outputs + output] += slope * values[entry]
-                g[width * outputs + output] += slope
+                _add_row(shards, start, end, output, slope, g)
     return total
+
+
+@compiled(fastmath={"reassoc", "contract", "nsz"}, inline="always")
+def _add_row(shards: Shards, start: np.uint64, end: np.uint64, output: Any, slope: float, g: np.ndarray) -> None:
+    """slope times a row, to one output's part of g."""
+    width, outputs, output = np.uint64(shards.features), np.uint64(shards.outputs), np.uint64(output)
+    if len(shards.indptr) == 0:
+        for j in range(width):
+            g[output * width + j] += slope * shards.values[start + j]
+    else:
+        for entry in range(start, end):
+            g[shards.indices[entry] * outputs + output] += slope * shards.values[entry]
+    g[width * outputs + output] += slope
 
 
 @_compile

@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import cross_entropy, one_hot, softplus
 
 from torchdec import losses
 from torchdec.support import checks
 
 _MOST_SCORES, _MOST_POINTS = 2**22, 32  # in one pass over the rows
 _FEW_POINTS, _FEW_SCORES = 8, 50_000  # for fewer, finding the linear part costs more than it saves
+_LINEAR_ABOVE = 40.0  # softplus equals its argument there, to float64's precision
 
 
 @dataclass
 class Objective:
-    """The `problem` config group. With more than two classes, "hinge" is Crammer and Singer's."""
+    """The `problem` config group. With more than two classes, "hinge" is Crammer and Singer's, and "logistic" the
+    cross-entropy. "squared" is half the squared error."""
 
     loss: str = "hinge"
     weight_decay: float = 0.0
@@ -30,18 +32,36 @@ class Objective:
     selection_threshold: float = 0.01
 
     def __post_init__(self) -> None:
-        checks.one_of("loss", self.loss, ("hinge", "absolute", "pinball"))
+        checks.one_of("loss", self.loss, ("hinge", "absolute", "pinball", "logistic", "squared"))
         checks.non_negative("weight_decay", self.weight_decay)
         checks.non_negative("l1", self.l1)
         checks.fraction("quantile", self.quantile, zero=False, one=False)
         checks.fraction("selection_threshold", self.selection_threshold, one=False)
 
     @property
+    def classifies(self) -> bool:
+        return self.loss in ("hinge", "logistic")
+
+    @property
+    def smooth(self) -> bool:
+        return self.loss in ("logistic", "squared")
+
+    @property
     def slopes(self) -> tuple[float, float] | None:
-        """The loss per unit of error below and above the target; None for classes."""
-        return {"hinge": None, "absolute": (1.0, 1.0), "pinball": (self.quantile, 1 - self.quantile)}[self.loss]
+        """The loss per unit of error below and above the target, if that is constant."""
+        return {"absolute": (1.0, 1.0), "pinball": (self.quantile, 1 - self.quantile)}.get(self.loss)
+
+    def outputs(self, classes: int) -> int:
+        return classes if classes > 2 and self.classifies else 1
 
     def row_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Of `[..., outputs]` and `[...]`."""
+        if self.loss == "squared":
+            return (outputs[..., 0] - targets).square() / 2
+        if self.loss == "logistic" and outputs.shape[-1] == 1:
+            return softplus(torch.where(targets > 0, -outputs[..., 0], outputs[..., 0]), threshold=_LINEAR_ABOVE)
+        if self.loss == "logistic":
+            return cross_entropy(outputs.flatten(0, -2), targets.flatten(), reduction="none").view(targets.shape)
         if self.loss == "pinball":
             return losses.pinball(outputs, targets, self.quantile, reduction="none")
         if self.loss == "absolute":
@@ -54,6 +74,11 @@ class Objective:
             return (outputs[:, 0] - (targets if self.slopes else 2 * targets - 1)).abs()
         first, second = (outputs - one_hot(targets.long(), outputs.shape[1])).topk(2).values.T
         return (first - second) / 2**0.5
+
+    def metrics(self, outputs: Tensor, targets: np.ndarray, part: str) -> dict[str, float]:
+        if self.classifies:
+            return {f"accuracy/{part}": float(np.mean(decide(outputs.numpy()) == targets))}
+        return {f"loss/{part}": float(self.row_losses(outputs, torch.from_numpy(targets)).mean())}
 
     def penalty(self, weight: Tensor, bias: Tensor) -> Tensor:
         """For each of `[points, outputs, features]` and `[points, outputs]`."""
@@ -83,7 +108,7 @@ class Evaluator:
     def __call__(self, weight: Tensor, bias: Tensor) -> Tensor:
         """At each of `[points, outputs, features]` and `[points, outputs]`."""
         features, targets, total = self.features, self.targets, torch.zeros(len(bias), dtype=torch.float64)
-        if len(bias) > _FEW_POINTS and len(targets) * bias.numel() > _FEW_SCORES:
+        if not self.settings.smooth and len(bias) > _FEW_POINTS and len(targets) * bias.numel() > _FEW_SCORES:
             total, bent = self._linear_part(weight, bias)
             if not bent.all():
                 features, targets = features[bent.numpy()], targets[bent]
@@ -105,7 +130,7 @@ class Evaluator:
 
         radius = torch.cat([torch.hypot(w.norm(dim=1), b.norm(dim=1)) for w, b in offsets()]).max()
         outputs = scores(self.features, weight_0, bias_0)
-        flat = self.settings.room(outputs, self.targets) > radius * self._row_lengths
+        flat = self.settings.room(outputs, self.targets) > radius * torch.from_numpy(self.row_squares).sqrt()
         with torch.enable_grad():
             loss = (self.settings.row_losses(outputs.requires_grad_(), self.targets) * flat).sum()
             (slopes,) = torch.autograd.grad(loss, outputs)
@@ -113,11 +138,11 @@ class Evaluator:
         return loss + torch.cat([w @ gradient + b @ slopes.sum(dim=0) for w, b in offsets()]), ~flat
 
     @cached_property
-    def _row_lengths(self) -> Tensor:
-        """Counting the bias's constant 1."""
+    def row_squares(self) -> np.ndarray:
+        """Each ‖row‖², counting the bias's constant 1."""
         x = self.features
         squares = x.multiply(x).sum(axis=1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x)
-        return torch.from_numpy(squares).double().add(1).sqrt()
+        return squares.astype(np.float64) + 1
 
 
 def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:

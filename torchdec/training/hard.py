@@ -15,7 +15,7 @@ from torchdec.training.problem import Plan, Problem
 class HardProblem(Problem):
     """Always in float64 and through autograd: it is tiny, and its gaps get small."""
 
-    l1 = 0.0
+    l1, kinks = 0.0, "the hard instance"
 
     def __init__(self, instance: HardInstance) -> None:
         self.instance, self.weight_decay = instance, instance.weight_decay

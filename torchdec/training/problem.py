@@ -1,5 +1,6 @@
 """What a training run needs to know of a problem, and setting one up."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchdec.methods import Method, Scale
+from torchdec.methods.base import SMOOTH
 from torchdec.networks import Network
 from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of
 from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
@@ -37,6 +39,7 @@ class Problem(ABC):
     weight_decay: float
     l1: float
     size: int  # the number of parameters
+    kinks: str  # what makes the loss non-smooth; empty if it is smooth
 
     @abstractmethod
     def model(self, dtype: str) -> nn.Module:
@@ -48,6 +51,10 @@ class Problem(ABC):
     @abstractmethod
     def scale(self) -> Scale | None:
         """For an automatic lr. With None, the optimizer measures it."""
+
+    def largest_lr(self) -> float:
+        """Of those that are chosen automatically."""
+        return math.inf
 
     @abstractmethod
     def lipschitz(self) -> float: ...
@@ -75,6 +82,13 @@ class Problem(ABC):
         """None if finding it would take long, unless `insist`."""
 
 
+def default_lr(problem: Problem, network: Network, method: Method) -> float | None:
+    """None if the method takes none, or if the optimizer has to measure it."""
+    if method.takes_lr and not method.needs_lr and (scale := problem.scale()):
+        return min(method.default_lr(scale, network), problem.largest_lr())
+    return None
+
+
 def set_up(
     problem: Problem, network: Network, method: Method, plan: Plan, group: dist.ProcessGroup | None = None
 ) -> tuple[DecentralizedOptimizer, Callable[[], None]]:
@@ -89,20 +103,19 @@ def set_up(
     )
     links = network.density() * network.num_workers**2 / 2
     require_memory(_BYTES_PER_LINK * links, plan.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network")
-    lr = plan.lr
-    if lr is None and method.takes_lr and not method.needs_lr and (scale := problem.scale()):
-        lr = method.default_lr(scale, network)
     optimizer = DecentralizedOptimizer(
         problem.model(plan.dtype),
         network,
         rounds=plan.rounds,
         local_steps=plan.local_steps,
         method=method.with_lipschitz(problem.lipschitz()),
-        lr=lr,
+        lr=default_lr(problem, network, method) if plan.lr is None else plan.lr,
         weight_decay=problem.weight_decay,
         l1=problem.l1,
         params=problem.groups(),
         process_group=group,
         timeout=plan.timeout,
     )
+    if problem.kinks:
+        engine_of(optimizer).breaks(SMOOTH, f"this one has kinks ({problem.kinks})")
     return optimizer, problem.rounds(optimizer, plan)
