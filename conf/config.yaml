@@ -5,6 +5,7 @@ defaults:
   - partition: label_sorted
   - network: random_geometric
   - problem: svm
+  - model: linear
   - method: damped
   - override hydra/job_logging: none
 
@@ -14,7 +15,7 @@ lr: null              # null: from the scale of the data
 batch_size: null      # rows per worker and step; null: all
 seed: 0
 dtype: float32        # or float64
-engine: fused         # or autograd, the path of the drop-in optimizer
+engine: fused         # or autograd, the path of the drop-in optimizer and of all models but the linear one
 
 faults:
   link_loss: 0.0      # the chance that a link is down
@@ -33,12 +34,16 @@ timeout: 300.0        # seconds to wait for another rank
 hydra:
   job:
     name: torchdec
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+    subdir: ${hydra.job.num}_${hydra.job.override_dirname}
   help:
     template: |
-      Train a linear model across workers that talk only to their neighbours.
+      Train a model across workers that talk only to their neighbours.
 
         torchdec [GROUP=CHOICE ...] [KEY=VALUE ...]      train
         torchdec --multirun KEY=A,B ...                  sweep
+        torchdec compare 'methods=[A,B]' ...             tune and compare methods
         torchdec predict RUN FILE [--output FILE]        apply a finished run
 
       Groups:

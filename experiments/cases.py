@@ -1,26 +1,37 @@
 """Problems and networks by name, and running a method on them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from experiments import held_out
 from torchdec import DecentralizedOptimizer, networks
+from torchdec.command import compare
+from torchdec.command.main import conf_directory
 from torchdec.command.schema import NETWORKS
+from torchdec.comparing.search import Case, Contestant
 from torchdec.data import dataset, partition
 from torchdec.data.source import Source
-from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
 from torchdec.methods import Damped
 from torchdec.methods.base import Method
+from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, Problem, set_up
 
 
 @cache
-def _data(name: str, data_dir: str | None, classify: bool) -> dataset.Dataset:
-    """A name with "file:" before it is a file in `data_dir`; any other ships with scikit-learn."""
-    path = str(Path(data_dir or ".") / name.removeprefix("file:")) if name.startswith("file:") else None
-    return dataset.load(Source("file" if path else name, test_fraction=0, path=path), classify, 0, lambda note: None)
+def _data(name: str, target: str | None, data_dir: str | None, classify: bool) -> dataset.Dataset:
+    """A name is "file:" and a file in `data_dir`, "held_out:" and a function there, or one of scikit-learn's."""
+    kind, _, own = name.partition(":")
+    path = str(Path(data_dir or ".") / own) if kind == "file" else None
+    source = Source("custom" if kind == "held_out" else kind, test_fraction=0, path=path, target=target)
+    given = getattr(held_out, own)() if kind == "held_out" else None
+    return dataset.load(source, classify, 0, lambda note: None, given=given)
 
 
 def available(problems: Mapping[str, Any], data_dir: str | None) -> list[str]:
@@ -28,9 +39,9 @@ def available(problems: Mapping[str, Any], data_dir: str | None) -> list[str]:
 
 
 def problem(spec: Mapping[str, Any], data_dir: str | None, shards: str, n: int, seed: int = 0) -> LinearProblem:
-    """`spec` has `data`, and the fields of an `Objective`."""
-    objective = Objective(**{key: value for key, value in spec.items() if key != "data"})
-    data = _data(spec["data"], data_dir, objective.classifies)
+    """`spec` has `data`, perhaps its `target`, and the fields of an `Objective`."""
+    objective = Objective(**{key: value for key, value in spec.items() if key not in ("data", "target")})
+    data = _data(spec["data"], spec.get("target"), data_dir, objective.classifies)
     workers = partition.assign(shards, data.targets, n, seed)
     return LinearProblem(objective, data.features, data.targets, workers, n, len(data.classes or ()))
 
@@ -40,12 +51,34 @@ def network(name: str, n: int, seed: int = 0) -> networks.Network:
     if name == "held_matching":
         matchings = networks.RandomMatching(n, seed=seed)
         return networks.FromFunction(lambda k: matchings.edge_index(k // 10), n)
+    if name == "lossy_ring":
+        return networks.LinkLoss(networks.Ring(n), 0.2, seed=seed)
+    if name == "shuffled_ring":
+        ring = networks.Ring(n).edge_index(0)
+        orders = (np.random.default_rng([seed, k]).permutation(n) for k in range(250))
+        return networks.Cycle([torch.from_numpy(order)[ring] for order in orders], n)
+    if name == "ring_and_star":  # each for 50 rounds
+        return networks.Cycle([kind(n).edge_index(0) for kind in (networks.Ring, networks.Star) for _ in range(50)], n)
     seeded: dict[str, Any] = {
         "geometric": networks.RandomGeometric,
         "matching": networks.RandomMatching,
         "moving": networks.MovingWorkers,
     }
     return seeded[name](n, seed=seed) if name in seeded else NETWORKS[name](n)
+
+
+def case(config: DictConfig, spec: Mapping[str, Any], shards: str, links: str, seed: int) -> Case:
+    task, plan = (
+        problem(spec, config.data_dir, shards, config.num_workers, seed),
+        Plan(config.rounds, config.local_steps),
+    )
+    return Case(task, network(links, config.num_workers, seed), plan, optimum(task))
+
+
+def contestants(names: Iterable[str], untuned: list[str]) -> list[Contestant]:
+    """With the grids of `torchdec compare`."""
+    config: Any = OmegaConf.to_container(OmegaConf.load(conf_directory() / "compare.yaml"))
+    return compare.contestants(list(names), config["grids"], untuned)
 
 
 @cache

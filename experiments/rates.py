@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from experiments import cases, report
 from torchdec import methods, theory
-from torchdec.training.hard import HardProblem
+from torchdec.problems.hard import HardProblem
 from torchdec.training.problem import Plan, set_up
 
 

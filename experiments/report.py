@@ -10,16 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-COLOURS = {
-    "damped": "#0072b2",
-    "corrected": "#0072b2",
-    "optimal": "#d55e00",
-    "gossip": "#009e73",
-    "push": "#56b4e9",
-    "adom_plus": "#cc79a7",
-    "zo_sadom": "#e69f00",
-    "centralized": "#000000",
-}
+COLOURS = {"corrected": "#0072b2", "optimal": "#d55e00", "gossip": "#009e73", "centralized": "#000000"}
 
 
 def experiment(name: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:

@@ -19,8 +19,8 @@ from experiments.timing import ENDLESS, Step, race
 from torchdec import methods
 from torchdec.data import dataset, partition
 from torchdec.data.source import Source
-from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
+from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, set_up
 
 Job = Callable[[], Step]

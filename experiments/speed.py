@@ -22,9 +22,9 @@ from experiments import cases, report
 from experiments.timing import ENDLESS, Step, race
 from torchdec import DecentralizedOptimizer, methods, networks
 from torchdec.data import partition
-from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
 from torchdec.optimizer import engine_of
+from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, set_up
 from torchdec.training.run import ProblemMonitor
 

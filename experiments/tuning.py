@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,31 @@ import torch
 from omegaconf import DictConfig
 
 from experiments import cases, report
-from experiments.comparison import Setting, curve, settings
-from torchdec.training.problem import Plan
+from torchdec import methods
+from torchdec.comparing import search
+
+
+def as_published(case: Any) -> methods.Optimal:
+    """It merges as few rounds as it can. For r = 0 it is told the radius, and aims at a tenth of the optimum."""
+    rounds = case.plan.rounds
+    merge = next(m for m in range(1, rounds + 1) if case.network.chi(rounds, merge=m) < np.inf)
+    if case.problem.weight_decay:
+        return methods.Optimal(merge=merge)
+    return methods.Optimal(merge=merge, accuracy=case.optimum / 10, radius=cases.radius(case.problem))
 
 
 @report.experiment("tuning")
 def main(config: DictConfig) -> None:
     torch.set_num_threads(1)
     grid = [dict(zip(config.grid, values, strict=True)) for values in itertools.product(*config.grid.values())]
-    plan, rows = Plan(config.rounds, config.local_steps), []
-    for name, shards in itertools.product(cases.available(config.problems, config.data_dir), config.shards):
-        problem = cases.problem(config.problems[name], config.data_dir, shards, config.num_workers)
-        for links in config.networks:
-            network = cases.network(links, config.num_workers)
-            tried = {label: next(settings(label, problem, network, config)) for label in ("damped", "optimal")}
-            paper: Any = tried["optimal"].method
-            tried |= {str(options): Setting(replace(paper, **options)) for options in grid}
-            case = {"case": f"{name}, {shards}, {links}"}
-            rows += [case | {"setting": key} | curve(problem, network, s, plan, 1)[0] for key, s in tried.items()]
+    names, rows = cases.available(config.problems, config.data_dir), []
+    for name, shards, links in itertools.product(names, config.shards, config.networks):
+        case = cases.case(config, config.problems[name], shards, links, seed=0)
+        paper = as_published(case)
+        tried = {"damped": methods.Damped(), "optimal": paper} | {str(each): replace(paper, **each) for each in grid}
+        for key, method in tried.items():
+            end = search.run(case, search.Contestant(key, partial(replace, method)), search.Setting(), config.rounds)
+            rows.append({"case": f"{name}, {shards}, {links}", "setting": key} | end.points[-1])
     runs = pd.DataFrame(rows).fillna(np.inf)
     runs.to_csv(report.directory() / "runs.csv", index=False)
 

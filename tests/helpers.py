@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchdec import DecentralizedOptimizer, WorkerLoader, decentralize, losses, methods, networks
 
 ROOT = Path(__file__).parents[1]
-METHODS = ["damped", "optimal", "gossip", "push", "adom_plus", "zo_sadom"]
+METHODS = [name for name in methods.BY_NAME if name != "corrected"]
 VARIANTS = {name: name for name in METHODS} | {
     "adam": methods.Gossip(optimizer=torch.optim.Adam),
     "merged": methods.Optimal(merge=2, restart=3),

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from tests import mine
 from tests.helpers import VARIANTS, events, linear, make, rows_of, step, toy
 from torchdec import Monitor, WorkerLoader, decentralize, losses, networks
 
@@ -23,6 +24,8 @@ def cases(folder):
     trace.write_text("".join(f"{100 * t} {t % N} {(t + 1 + t // N) % N}\n" for t in range(30)))
     geometric = networks.RandomGeometric(N, 0.6)
     return {name: {"variant": name, "network": geometric} for name in VARIANTS} | {
+        **{f"{name} on a ring": {"variant": name, "network": networks.Ring(N)} for name in ("mspd", "apm_c", "opapc")},
+        "own": {"variant": mine.Tracking(), "network": mine.Turning(N)},
         "directed": {
             "variant": "push",
             "network": networks.LinkLoss(networks.OnePeerExponential(N, directed=True), 0.3),

@@ -63,9 +63,11 @@ def damped(subgradient, matrices, x, lr, r, l1, T):
     return x
 
 
-def adom_plus(gradient, matrices, x, L, mu, chi):
+def adom_plus(gradient, matrices, x, L, mu, chi, sadom=False):
     tau2, alpha, nu, beta, delta = np.sqrt(mu / L), mu / 2, mu / 2, 1 / (2 * L), 1 / (17 * L)
     tau1, eta, sigma2 = 1 / (1 / tau2 + 0.5), 1 / (L * tau2), tau2 / (16 * chi)
+    if sadom:
+        alpha, eta, sigma2, delta = mu / 4, 1 / (3 * L * tau2), np.sqrt(mu / (2 * L)) / (16 * chi), 1 / (32 * L)
     sigma1, theta, gamma = 1 / (1 / sigma2 + 0.5), nu / (4 * sigma2), nu / (14 * sigma2 * chi**2)
     x_f, y, y_f, z, z_f, m = x, *np.zeros((5, *x.shape))
     for W in matrices:

@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import shutil
 import signal
@@ -30,7 +31,7 @@ def interrupt(monkeypatch):
     return arrange
 
 
-@pytest.mark.parametrize(("method", "number"), list(zip(METHODS, 3 * [signal.SIGINT, signal.SIGTERM], strict=True)))
+@pytest.mark.parametrize(("method", "number"), list(zip(METHODS, itertools.cycle([signal.SIGINT, signal.SIGTERM]))))
 def test_a_signal_saves_and_the_resumed_run_ends_bit_for_bit(command, interrupt, method, number):
     line = f"{LINE} method={method}"
     whole = command(line, out="whole")

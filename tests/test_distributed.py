@@ -16,7 +16,18 @@ from tests.helpers import ROOT, VARIANTS, make, model_of, rows_of, same
 from torchdec.transport.exchange import divide
 
 pytestmark = pytest.mark.xdist_group("ranks")
-CASES = [*VARIANTS, "directed", "faulty", "trace", "groups", "mlp"]
+CASES = [
+    *VARIANTS,
+    "mspd on a ring",
+    "apm_c on a ring",
+    "opapc on a ring",
+    "own",
+    "directed",
+    "faulty",
+    "trace",
+    "groups",
+    "mlp",
+]
 TORCHRUN = [
     sys.executable,
     "-m",

@@ -5,7 +5,7 @@ import torch
 
 from tests import helpers
 from torchdec import methods, networks, theory
-from torchdec.training.hard import HardProblem
+from torchdec.problems.hard import HardProblem
 from torchdec.training.problem import Plan, set_up
 
 SETTINGS = [{"weight_decay": 0.3}, {"weight_decay": 0.0, "radius": 2.0}]

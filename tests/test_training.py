@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
 from sklearn.svm import LinearSVC
 
 from tests import helpers
@@ -15,15 +17,15 @@ from tests.helpers import VARIANTS, rows_of, same
 from torchdec import methods, networks
 from torchdec.data import partition
 from torchdec.linear import fused, threads
-from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
+from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, set_up
 
 
 def problem(loss="hinge", classes=2, csr=False, **settings):
     random = np.random.default_rng(0)
     x = random.normal(size=(41, 6)) * (random.random((41, 6)) < 0.4)
-    y = random.integers(classes, size=41) if loss == "hinge" else random.normal(size=41)
+    y = random.integers(classes, size=41) if loss in ("hinge", "logistic") else random.normal(size=41)
     workers = random.choice([0, 1, 1, 3, 4], size=41)  # Shards differ in size, and one is empty.
     objective = Objective(loss, **{"weight_decay": 0.1, "l1": 0.01, "quantile": 0.7, **settings})
     return LinearProblem(objective, sparse.csr_array(x) if csr else x, y, workers, 5, classes)
@@ -41,15 +43,20 @@ def fit(task, method="damped", **plan):
     return rows_of(optimizer)
 
 
-@pytest.mark.parametrize("method", VARIANTS)
-@pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 4), ("absolute", 0), ("pinball", 0)])
+LOSSES = [("hinge", 2), ("hinge", 4), ("absolute", 0), ("pinball", 0), ("logistic", 2), ("logistic", 4), ("squared", 0)]
+
+
+@pytest.mark.parametrize(
+    ("method", "loss", "classes"),
+    [(method, *loss) for method in VARIANTS for loss in (LOSSES if method in ("damped", "zo_sadom") else LOSSES[:1])],
+)
 @pytest.mark.parametrize(("csr", "batch_size"), [(False, None), (True, 4)])
 def test_the_kernel_agrees_with_autograd(method, loss, classes, csr, batch_size):
     task = problem(loss, classes, csr)
     same(fit(task, method, batch_size=batch_size), fit(task, method, batch_size=batch_size, engine="autograd"), 1e-9)
 
 
-@pytest.mark.parametrize("method", ["damped", "gossip", "push"])
+@pytest.mark.parametrize("method", ["damped", "gossip", "push", "proxskip", "apm_c"])
 def test_the_kernel_with_a_free_bias(method):
     task = problem("hinge", 3, penalize_bias=False)
     same(fit(task, method), fit(task, method, engine="autograd"), 1e-9)
@@ -96,7 +103,7 @@ print(len(set(fits)))
 @pytest.mark.parametrize("csr", [False, True])
 @pytest.mark.parametrize("spread", [0, 0.02, 1], ids=["no row meets a kink", "some do", "all do"])
 def test_objectives_of_many_points(loss, classes, csr, spread, monkeypatch):
-    monkeypatch.setattr("torchdec.linear.objective._FEW_SCORES", 0)
+    monkeypatch.setattr("torchdec.linear.evaluator._FEW_SCORES", 0)
     task = problem(loss, classes, csr, penalize_bias=csr)
     weight, bias = (
         torch.randn(shape) + spread * torch.randn(70, *shape) for shape in ([task.outputs, 6], [task.outputs])
@@ -144,6 +151,23 @@ def test_exact_optima_against_other_solvers():
     model = task.model("float64")
     model.load_state_dict({"weight": torch.tensor(svc.coef_), "bias": torch.tensor(svc.intercept_)})
     assert task.optimum(True) == pytest.approx(task.objective(model))
+
+
+@pytest.mark.parametrize(("loss", "classes"), LOSSES[-3:])
+def test_smooth_losses_against_scikit_learn(loss, classes):
+    task = problem(loss, classes, l1=0)
+    rows, y = helpers.with_ones(task.features), task.targets
+    if classes:
+        solved = LogisticRegression(C=1 / 4.1, fit_intercept=False, tol=1e-10).fit(rows, y)
+        value = log_loss(y, solved.predict_proba(rows))
+    else:
+        solved = Ridge(4.1, fit_intercept=False).fit(rows, y)
+        value = np.mean((solved.predict(rows) - y) ** 2) / 2
+    x = torch.tensor(solved.coef_).view(task.outputs, -1)
+    optimum = value + 0.05 * float(x.square().sum())
+    assert task.optimum(True) == pytest.approx(optimum)
+    assert task.objectives({"weight": x[None, :, :-1], "bias": x[None, :, -1]}) == pytest.approx([optimum], rel=1e-12)
+    same(fit(task, "nids", rounds=600, local_steps=1)[0], torch.cat([x[:, :-1].flatten(), x[:, -1]]), 1e-4)
 
 
 @pytest.mark.parametrize("labels", [np.arange(400) % 4, np.linspace(1, 0, 400)], ids=["classes", "values"])

@@ -8,10 +8,12 @@ from types import ModuleType
 from typing import Any
 
 _SUPPORT = ("checks", "compiling", "memory", "randomness", "sampling", "text")
-_LINEAR = ("exact", "fused", "kernel", "objective", "threads")
+_LINEAR = ("exact", "fused", "kernel", "threads")
 MOVED = {
     **{f"torchdec.{name}": f"torchdec.support.{name}" for name in _SUPPORT},
     **{f"torchdec.training.{name}": f"torchdec.linear.{name}" for name in _LINEAR},
+    "torchdec.training.hard": "torchdec.problems.hard",
+    "torchdec.training.objective": "torchdec.problems.objective",
     "torchdec.training.linear": "torchdec.linear.problem",
     "torchdec.optimizer.batched": "torch.nn",  # It had a subclass of Linear, which a plain one replaces.
 }

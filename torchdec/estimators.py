@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdec import methods, networks
 from torchdec.data.partition import assign
-from torchdec.linear.objective import Objective, decide
 from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
+from torchdec.problems.objective import Objective, decide
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.training.problem import Plan, set_up
 

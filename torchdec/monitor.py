@@ -173,6 +173,7 @@ class Monitor:
             return scalars
         farthest = [answer for _, answer in sorted(suspects, key=lambda suspect: -suspect[0])[:_SUSPECTS]]
         values = self._objectives([dict(self._model.named_parameters()), *farthest])
+        scalars["Objective"] = values[0]  # TensorBoard opens on the first tags by name, and capitals come first.
         for who, value in (("consensus", values[0]), ("worst_worker", max(values[1:]))):
             scalars[f"objective/{who}"] = value
             if self._optimum is not None:
@@ -217,7 +218,7 @@ class Monitor:
         plain = {key: v if isinstance(v, bool | int | float | str) else str(v) for key, v in settings.items()}
         # The tab opens on the first few of these.
         order = ("objective/", "accuracy/", "gap/", "train/", "")
-        shown = {tag: 0 for prefix in order for tag in scalars if tag.startswith(prefix)}
+        shown = {tag: 0 for prefix in order for tag in scalars if tag.startswith(prefix) and tag != "Objective"}
         # add_hparams would open a second run, apart from the curves.
         for summary in hparams(plain, shown):
             self._writer.file_writer.add_summary(summary, optimizer.round)

@@ -1,22 +1,24 @@
 defaults: [common, benchmark, _self_]
 
-methods: [damped, optimal, gossip, push, adom_plus, zo_sadom]
-seeds: 3
-points: 30
-processes: 2
-shown: {problem: cancer_svm, shards: label_sorted, network: geometric}
+held_out:  # No constant of any method was chosen on these data.
+  penguins_multiclass: {data: "file:penguins.csv", target: species, weight_decay: 0.001}
+  penguins_quantile: {data: "file:penguins.csv", target: body_mass_g, loss: pinball, quantile: 0.75}
+  odd_digits_svm: {data: "held_out:odd_digits", weight_decay: 0.001}
+  correlated_l1_svm: {data: "held_out:correlated", l1: 0.003}
+  friedman_lad: {data: "held_out:friedman", loss: absolute}
+  clusters_logistic: {data: "held_out:clusters", loss: logistic, weight_decay: 0.001, l1: 0.001}
 
-grids:
-  # gossip, push and the centralized run: lr = 2^power / scale, where damped takes 30 / scale
-  schedules: [sqrt, inverse, linear, quadratic, damped]
-  lr_powers: [-7, -6, -5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
-  # adom_plus: 1/L = 2^power / scale. zo_sadom: the smoothing radius is 2^power / 4.
-  smoothness_powers: [-6, -4, -2, 0, 2, 4, 6]
-  chis: [1.0, 4.0]
-  added_decays: [1.0e-4, 1.0e-2]  # these two need r > 0
+methods: [  # on the grids of torchdec's own conf/compare.yaml
+  damped, proxskip, k_gt, qg_momentum, gossip, push, dcs, mspd,
+  extra, nids, diging, sonata, apm_c, acc_gt, opapc, adom_plus, zo_sadom, optimal,
+]
+seeds: 3
+points: 10
+processes: 2
 
 when_quick:
+  held_out: {odd_digits_svm: null, correlated_l1_svm: null, clusters_logistic: null}
+  methods: [damped, mspd, opapc]
   seeds: 2
   points: 2
   processes: 1
-  grids: {schedules: [sqrt], lr_powers: [0, 2], smoothness_powers: [0], chis: [4.0], added_decays: [0.01]}

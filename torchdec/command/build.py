@@ -1,26 +1,33 @@
 """From a config to a problem, a network and a method."""
 
+import os
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import to_absolute_path
 
 from torchdec import methods, networks
+from torchdec.command import custom
 from torchdec.command.schema import NETWORKS
 from torchdec.data import dataset, partition
 from torchdec.data.dataset import Dataset
 from torchdec.data.source import Source
-from torchdec.linear.objective import Objective
 from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
 from torchdec.networks import Network
+from torchdec.problems.hard import HardProblem
+from torchdec.problems.module import Build, ModuleProblem, mlp
+from torchdec.problems.objective import Objective
 from torchdec.support import checks
 from torchdec.support.text import Report, some
 from torchdec.theory import HardInstance
-from torchdec.training.hard import HardProblem
 from torchdec.training.problem import Plan, Problem
 
+PATHS = ("path", "test_path")
 _WORKERS, _HARD_WORKERS = 16, 9
 
 
@@ -36,16 +43,18 @@ class Job:
 def build(config: dict[str, Any], report: Report) -> Job:
     plan = Plan(**{f.name: config[f.name] for f in fields(Plan)})
     checks.whole("seed", plan.seed, minimum=0)
-    method = _method(config["method"])
+    chosen = method(config["method"])
     if config["problem"]["name"] == "hard":
+        if config["model"]["name"] != "linear":
+            raise ValueError("problem=hard has a model of its own. Leave model= out.")
         network = _network(config, _HARD_WORKERS)
         instance = HardInstance(network.num_workers, **_options(config["problem"]))
-        if isinstance(method, methods.Optimal) and method.radius is None:
-            method = replace(method, radius=instance.radius)
-        return Job(HardProblem(instance), _faulty(network, config), method, plan, None)
+        if isinstance(chosen, methods.Optimal) and chosen.radius is None:
+            chosen = replace(chosen, radius=instance.radius)
+        return Job(HardProblem(instance), _faulty(network, config), chosen, plan, None)
 
     objective = Objective(**_options(config["problem"]))
-    data = dataset.load(Source(**config["data"]), objective.classifies, plan.seed, report, plan.max_memory_gb)
+    data = _data(config["data"], objective, plan, report)
     network = _network(config, len(data.sites) if data.sites else _WORKERS)
     n = network.num_workers
     if data.sites is None:
@@ -54,33 +63,67 @@ def build(config: dict[str, Any], report: Report) -> Job:
         )
     else:
         workers = _workers_of_sites(data.sites, network)[data.site_of_row]
-        report(f"The file names {n} workers, {some(data.sites)}, so no partition is applied.")
-    problem = LinearProblem(objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test)
-    return Job(problem, _faulty(network, config), method, plan, data)
+        report(f"The data names {n} workers, {some(data.sites)}, so no partition is applied.")
+    rows = objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test
+    build_model = model(config["model"])
+    problem = LinearProblem(*rows) if build_model is None else ModuleProblem(build_model, plan.seed, *rows)
+    return Job(problem, _faulty(network, config), chosen, plan, data)
 
 
 def _options(group: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in group.items() if key != "name"}
 
 
-def _method(group: dict[str, Any]) -> Method:
+def model(group: dict[str, Any], where: str = "model._target_") -> Build | None:
+    """None for the linear one."""
+    if checks.one_of("model.name", group["name"], ("linear", "mlp", "custom")) == "custom":
+        return custom.factory(group, where)
+    return partial(mlp, hidden=group["hidden"]) if group["name"] == "mlp" else None
+
+
+def method(group: dict[str, Any]) -> Method:
+    if group["name"] == "custom":
+        return custom.made(group, "method", Method)
     options = _options(group)
     if name := options.get("optimizer"):
         options["optimizer"] = getattr(torch.optim, name, None)
         if not isinstance(options["optimizer"], type):
             raise ValueError(f"method.optimizer must name a class of torch.optim, such as Adam; got {name!r}.")
         try:
-            options["optimizer"]([torch.zeros(1, 1)], **(options["options"] or {}))
+            options["optimizer"]([torch.zeros(1, 1)], **(options.get("options") or {}))
         except TypeError as error:
             raise ValueError(f"method.options do not suit {name}: {error}") from None
     return methods.BY_NAME[checks.one_of("method.name", group["name"], methods.BY_NAME)](**options)
 
 
+def _data(group: dict[str, Any], objective: Objective, plan: Plan, report: Report) -> Dataset:
+    given = None
+    if group["name"] == "custom":
+        ours = {key: group[key] for key in ("name", "test_fraction", "standardize")}
+        given = custom.factory({key: v for key, v in group.items() if key not in ours}, "data._target_")()
+        group = ours
+    return dataset.load(Source(**_as_typed(group)), objective.classifies, plan.seed, report, plan.max_memory_gb, given)
+
+
+def _as_typed(options: dict[str, Any]) -> dict[str, Any]:
+    """Paths start where the command was typed, also if Hydra has changed the directory."""
+    if not HydraConfig.initialized() or HydraConfig.get().runtime.cwd == os.getcwd():
+        return options
+    return options | {key: to_absolute_path(options[key]) for key in PATHS if options.get(key)}
+
+
 def _network(config: dict[str, Any], usual_workers: int) -> Network:
+    if config["network"]["name"] == "custom":
+        group = dict(config["network"])
+        workers = group.pop("num_workers")
+        network = custom.made(group, "network", Network, num_workers=usual_workers if workers is None else workers)
+        if workers not in (None, network.num_workers):
+            raise ValueError(f"network.num_workers is {workers}, but {group['_target_']} has {network.num_workers}.")
+        return network
     name, options = checks.one_of("network.name", config["network"]["name"], NETWORKS), _options(config["network"])
     if options.get("num_workers", 0) is None:
         options["num_workers"] = usual_workers
-    return NETWORKS[name](**options)
+    return NETWORKS[name](**_as_typed(options))
 
 
 def _faulty(network: Network, config: dict[str, Any]) -> Network:

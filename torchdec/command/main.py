@@ -1,18 +1,29 @@
-"""The entry point: Hydra for training, `predict` for a finished run, and errors without tracebacks."""
+"""The entry point: Hydra for training and comparing, `predict` for a finished run, and errors without tracebacks."""
 
 import logging
 import os
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchdec.command import launch, schema
+from torchdec.command import launch, overrides, schema
 from torchdec.training.run import Stopped
+
+_FULL_ERROR = "HYDRA_FULL_ERROR"
+
+
+class _Failed(Exception):
+    """A job has printed its error. Only an exception tells a launcher, which may run it in another process."""
 
 
 def conf_directory() -> Path:
@@ -22,29 +33,51 @@ def conf_directory() -> Path:
 
 
 def main() -> None:
-    handler, log = logging.StreamHandler(), logging.getLogger("torchdec")
-    log.handlers, log.propagate = [handler], False
-    log.setLevel(logging.WARNING if launch.rank() else logging.INFO)
+    _start_logging()
+    verbose = os.environ.get(_FULL_ERROR) == "1"
     if sys.argv[1:2] == ["predict"]:
         from torchdec.command.predict import predict
 
-        sys.exit(_guarded(lambda: predict(sys.argv[2:])))
+        sys.exit(_guarded(lambda: predict(sys.argv[2:]), verbose))
 
+    action = sys.argv.pop(1) if sys.argv[1:2] == ["compare"] else "train"
     schema.register()
     threading.excepthook = _thread_error
-    sys.argv[1:1] = launch.hydra_overrides(sys.argv[1:])
-    statuses = [0]
-
-    @hydra.main(str(conf_directory()), "config", version_base="1.3")
-    def job(config: DictConfig) -> None:
-        from torchdec.command.train import train  # Here, so that --help need not wait for pandas and scikit-learn.
-
-        # A job that fails does not take the rest of a sweep with it.
-        statuses.append(_guarded(lambda: train(config, Path(HydraConfig.get().runtime.output_dir))))
-
-    statuses.append(_guarded(job))
+    status = _guarded(partial(_run_hydra, action, verbose), verbose)
     launch.leave()
-    sys.exit(max(statuses))
+    sys.exit(status)
+
+
+def _run_hydra(action: str, verbose: bool) -> None:
+    arguments, name = sys.argv[1:], "config" if action == "train" else action
+    sweeping = any(word in ("-m", "hydra.mode=MULTIRUN") or word.startswith("--m") for word in arguments)
+    added = launch.hydra_overrides(arguments) + (overrides.for_sweep(arguments) if sweeping else [])
+    first = next((at for at, word in enumerate(sys.argv) if at and "=" in word and word[0] != "-"), len(sys.argv))
+    sys.argv[first:first] = added  # Hydra wants all overrides in one run of arguments.
+    failed = []
+
+    @hydra.main(str(conf_directory()), name, version_base="1.3")
+    def job(config: DictConfig) -> None:
+        _start_logging()
+        run = getattr(import_module(f"torchdec.command.{action}"), action)  # --help need not wait for pandas.
+        if _guarded(lambda: run(config, Path(HydraConfig.get().runtime.output_dir)), verbose):
+            failed.append(config)
+            if HydraConfig.get().mode == RunMode.MULTIRUN:  # The sweep's other jobs run all the same.
+                raise _Failed
+
+    try:
+        with mock.patch.dict(os.environ, {_FULL_ERROR: "1"}):  # Otherwise Hydra prints its errors and exits.
+            job()
+    except HydraException as error:
+        raise ValueError(overrides.explain(error, arguments, conf_directory(), name)) from error
+    if failed:
+        raise _Failed
+
+
+def _start_logging() -> None:
+    log = logging.getLogger("torchdec")
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(logging.WARNING if launch.rank() else logging.INFO)
 
 
 def _thread_error(failure: threading.ExceptHookArgs) -> None:
@@ -53,9 +86,11 @@ def _thread_error(failure: threading.ExceptHookArgs) -> None:
         threading.__excepthook__(failure)
 
 
-def _guarded(action: Callable[[], None]) -> int:
+def _guarded(action: Callable[[], None], verbose: bool) -> int:
     try:
         action()
+    except _Failed:
+        return 1
     except Stopped as stopped:
         logging.getLogger("torchdec").info(stopped)
         sys.exit(128 + stopped.number)
@@ -64,7 +99,7 @@ def _guarded(action: Callable[[], None]) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os._exit(141)
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if verbose:
             raise
         where = f" (rank {launch.rank()})" if launch.size() > 1 else ""
         print(f"torchdec{where}: error: {error}", file=sys.stderr)

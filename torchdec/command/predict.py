@@ -3,14 +3,23 @@
 import argparse
 import csv
 import io
+import json
 import logging
 import re
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+from torch import Tensor
+
+from torchdec.command import build
 from torchdec.data.dataset import read_like
 from torchdec.data.encoding import encoding_from
-from torchdec.linear.objective import decide, scores
+from torchdec.linear import evaluator
+from torchdec.problems import module
+from torchdec.problems.objective import decide
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.training import files
 
@@ -32,12 +41,11 @@ def predict(arguments: list[str]) -> None:
     except (KeyError, TypeError):
         raise files.damaged(options.run / files.ENCODING) from None
     state = files.load(options.run / files.MODEL)
-    if set(state) != {"weight", "bias"} or state["weight"].shape[1] != encoding.width:
-        raise ValueError(f"{files.MODEL} and {files.ENCODING} in {options.run} are not from the same run.")
+    score = _scorer(saved.get("model", {"name": "linear"}), state, encoding.width, len(classes or ()), options)
 
     header = None if options.header is None else options.header == "true"
     table, _ = read_like(options.file, encoding, report, options.encoding, header, options.decimal)
-    outputs = scores(encoding.features(table, report, options.max_memory_gb), **state).numpy()
+    outputs = score(encoding.features(table, report, options.max_memory_gb)).numpy()
     cells = [f"{value:.9g}" for value in outputs[:, 0]] if classes is None else [classes[at] for at in decide(outputs)]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_inert(cell)] for cell in ["prediction", *cells])
@@ -46,6 +54,40 @@ def predict(arguments: list[str]) -> None:
         report(f"Wrote {len(cells):,} predictions to {options.output}.")
     else:
         sys.stdout.write(text.getvalue())
+
+
+def _scorer(
+    group: dict[str, Any], state: dict[str, Tensor], width: int, classes: int, options: argparse.Namespace
+) -> Callable[[Any], Tensor]:
+    """From features to the saved model's scores."""
+    mismatch = f"{files.MODEL} and {files.ENCODING} in {options.run} are not from the same run."
+    try:
+        arguments = {key: value for key, value in group.items() if key != "_target_"}
+        is_custom = arguments["name"] == "custom"
+    except (AttributeError, KeyError):
+        raise files.damaged(options.run / files.ENCODING) from None
+    if is_custom != bool(options.model):
+        raise ValueError(
+            f"This run's model is {group.get('_target_')!r}, but no code is run on a file's word. Name it with --model."
+            if is_custom
+            else "--model is for a run with model=custom. Leave it out."
+        )
+    if any(mark in json.dumps(arguments) for mark in ("_target_", "${")):
+        raise ValueError(
+            f"The model's arguments name code, which is never run from a file. Load {files.MODEL} yourself."
+        )
+    if (make := build.model(arguments | {"_target_": options.model}, "--model")) is None:
+        if set(state) != {"weight", "bias"} or state["weight"].shape[1] != width:
+            raise ValueError(mismatch)
+        return partial(evaluator.scores, **state)
+    model = make(in_features=width, out_features=classes if classes > 2 else 1).double().eval()
+    try:
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(
+            f"{options.model} builds another model than was saved: {error}" if is_custom else mismatch
+        ) from None
+    return partial(module.scores, model)
 
 
 def _inert(cell: str) -> str:
@@ -61,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("run", type=Path, help="the run's directory")
     parser.add_argument("file", help="a file like the training file; its labels are not needed")
     parser.add_argument("-o", "--output", type=Path, help="the CSV file to write; by default, standard output")
+    parser.add_argument("--model", help="for model=custom: the function that builds it, as in model._target_")
     parser.add_argument("--header", choices=["true", "false"], help="whether the table has a header")
     parser.add_argument("--decimal", choices=["point", "comma"], help="the table's decimal mark")
     parser.add_argument("--encoding", help="the file's encoding, such as cp1250")

@@ -8,8 +8,9 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from torchdec import methods, networks
+from torchdec.command import overrides
 from torchdec.data.source import Source
-from torchdec.linear.objective import Objective
+from torchdec.problems.objective import Objective
 from torchdec.theory import HardInstance
 from torchdec.training.problem import Plan
 
@@ -49,9 +50,10 @@ class Faults:
 class Run:
     """The keys of conf/config.yaml, besides those of a `Plan`."""
 
-    data: Source = MISSING
+    data: Any = MISSING
     partition: Partition = MISSING
     problem: Any = MISSING
+    model: Any = MISSING
     network: Any = MISSING
     method: Any = MISSING
     faults: Faults = field(default_factory=Faults)
@@ -61,8 +63,37 @@ class Run:
     resume: bool = MISSING
 
 
+@dataclass
+class Linear:
+    name: str = "linear"
+
+
+@dataclass
+class Mlp:
+    name: str = "mlp"
+    hidden: list[int] = MISSING
+
+
+@dataclass
+class Comparison:
+    """The keys that conf/compare.yaml adds."""
+
+    methods: list[str] = MISSING
+    untuned: list[str] = MISSING
+    seeds: int = MISSING
+    budgets: list[str] = MISSING
+    points: int = MISSING
+    grids: dict[str, Any] = field(default_factory=dict)
+
+
 def register() -> None:
     schemas = {"run": _schema(Plan, bases=(Run,)), "data": Source, "partition": Partition}
+    unset: list[Any] = [(key, kind, MISSING) for key, kind in get_type_hints(Plan).items()]  # config.yaml has set them.
+    schemas |= {
+        "compare": make_dataclass("Compare", unset, bases=(Comparison, schemas["run"])),
+        "linear_model": Linear,
+        "mlp": Mlp,
+    }
     schemas |= {"linear": _schema(Objective, "linear"), "hard": _schema(HardInstance, "hard", skip="num_workers")}
     schemas |= {name: _schema(kind, name) for name, kind in {**NETWORKS, **methods.BY_NAME}.items()}
     for name, schema in schemas.items():
@@ -77,7 +108,9 @@ def plain(config: DictConfig) -> dict[str, Any]:
     for prefix, group in {"": config, **groups}.items():
         known = getattr(OmegaConf.get_type(group), "__dataclass_fields__", group)
         if unknown := [key for key in group if key not in known]:
-            raise ValueError(f"There is no key {prefix}{unknown[0]!s}. torchdec --help lists the keys.")
+            raise ValueError(
+                overrides.no_such_key(f"{prefix}{unknown[0]!s}", cast(Any, OmegaConf.to_container(config)))
+            )
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
 
 

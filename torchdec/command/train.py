@@ -2,6 +2,7 @@
 
 import logging
 import time
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,33 +11,39 @@ import numpy as np
 from omegaconf import DictConfig
 
 from torchdec.command import launch, schema
-from torchdec.command.build import Job, build
+from torchdec.command.build import PATHS, Job, build
 from torchdec.linear.problem import LinearProblem
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support import checks
-from torchdec.support.text import some
+from torchdec.support.text import Report, some
 from torchdec.training import files, run
 from torchdec.training.problem import set_up
 from torchdec.transport import Ranks
 
 # These keys do not change the iterates, so they may differ on resuming.
 _FREE = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout")
-_PATHS = ("path", "test_path")
 _log = logging.getLogger("torchdec")
 
 
 def train(composed: DictConfig, directory: Path) -> None:
-    config = schema.plain(composed)
+    """What the readers guessed and what the library warned of is logged, and kept in the result."""
+    notes: list[str] = []
+
+    def report(note: object, *source: Any) -> None:
+        notes.append(str(note))
+        _log.info(note)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = report  # type: ignore[assignment]
+        _train(schema.plain(composed), directory, report, notes)
+
+
+def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[str]) -> None:
     for key in ("checkpoint_every", "log_every"):
         if config[key] is not None:
             checks.whole(key, config[key], minimum=int(key == "log_every"))
     group = launch.join(checks.positive("timeout", config["timeout"]))
-    ranks, notes = Ranks(group, config["timeout"]), []
-
-    def report(note: str) -> None:
-        notes.append(note)
-        _log.info(note)
-
+    ranks = Ranks(group, config["timeout"])
     job = build(config, report)
     settings = _settings(config, job)
     ranks.agree({**settings, "checkpoint_every": config["checkpoint_every"], "log_every": config["log_every"]})
@@ -59,7 +66,8 @@ def train(composed: DictConfig, directory: Path) -> None:
         result = _result(job, optimizer, worst, optimum) | {"seconds": seconds, "notes": notes}
         files.save(directory / files.MODEL, optimizer.model.state_dict())
         if job.data:
-            files.save(directory / files.ENCODING, {"classes": job.data.classes, "encoding": asdict(job.data.encoding)})
+            described = {"classes": job.data.classes, "encoding": asdict(job.data.encoding), "model": config["model"]}
+            files.save(directory / files.ENCODING, described)
         files.save(directory / files.RESULT, result)
         print(_table(result, directory))
 
@@ -67,7 +75,7 @@ def train(composed: DictConfig, directory: Path) -> None:
 def _settings(config: dict[str, Any], job: Job) -> dict[str, Any]:
     """What makes a run this run. Files count by their content, so they may move."""
     settings = {
-        key: {k: v for k, v in value.items() if k not in _PATHS} if isinstance(value, dict) else value
+        key: {k: v for k, v in value.items() if k not in PATHS} if key in ("data", "network") else value
         for key, value in config.items()
         if key not in _FREE
     }
@@ -78,11 +86,11 @@ def _settings(config: dict[str, Any], job: Job) -> dict[str, Any]:
 def _hparams(config: dict[str, Any]) -> dict[str, Any]:
     """What `Monitor` cannot see for itself. TensorBoard opens on the first few names, so unused keys stay out."""
     shown = {key: config[key] for key in ("seed", "batch_size")}
-    shown["data"] = Path(config["data"]["path"] or config["data"]["name"]).name
-    shown |= {group: config[group]["name"] for group in ("partition", "problem", "network")}
+    shown["data"] = Path(str(config["data"].get("path") or config["data"]["name"])).name
+    shown |= {group: config[group]["name"] for group in ("partition", "problem", "model", "network")}
     shown |= {f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "split")}
     known = ("name", "num_workers", "weight_decay", "l1")
-    for group in ("problem", "network", "method"):
+    for group in ("problem", "model", "network", "method"):
         shown |= {f"{group}.{key}": value for key, value in config[group].items() if key not in known}
     return {key: value for key, value in shown.items() if value is not None}
 
@@ -98,6 +106,7 @@ def _result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: 
         "lr": optimizer.defaults["lr"],
         "rounds": optimizer.round,
         "local_steps": optimizer.local_steps,
+        "gradient_calls": optimizer.steps - engine_of(optimizer).skipped,
         "num_workers": job.network.num_workers,
         "bytes_sent": optimizer.bytes_sent,
         "train_rows": job.data and len(job.data.targets),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdec.data import arrays
 from torchdec.data import encoding as codec
 from torchdec.data.encoding import Encoding, SparseEncoding, TableEncoding
 from torchdec.data.libsvm import LABEL, SparseTable
@@ -16,6 +17,9 @@ from torchdec.data.table import Table
 from torchdec.support import checks
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.support.text import Report, natural_order, some
+
+_Roles = tuple[str, str | None, list[str], list[str]]
+"""The columns that are the label, the worker, ignored and categorical."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,18 @@ class Dataset:
     fingerprint: str
 
 
-def load(source: Source, classify: bool, seed: int, report: Report, memory_gb: float = DEFAULT_LIMIT_GB) -> Dataset:
+def load(
+    source: Source, classify: bool, seed: int, report: Report, memory_gb: float = DEFAULT_LIMIT_GB, given: Any = None
+) -> Dataset:
+    """`given` is what a user's own function returned, if the source is one."""
     checks.fraction("data.test_fraction", source.test_fraction, one=False)
-    table, fingerprint = _read(source, report)
-    target, site, ignored, categorical = _roles(table, source)
+    if source.name == "custom":
+        table, fingerprint = arrays.as_table(given, "data._target_")
+        roles: _Roles = LABEL, arrays.WORKER if arrays.WORKER in table.cells else None, [], []
+    else:
+        table, fingerprint = _read(source, report)
+        roles = _roles(table, source)
+    target, site, ignored, categorical = roles
     table = _labelled(table, target, report)
     classes = codec.fit_classes(table, target) if classify else None
     labels = codec.targets(table, target, classes, table.decimal)
@@ -109,8 +121,7 @@ def _read(source: Source, report: Report) -> tuple[Table, str]:
     return read_file(source.path, report, expected=named, **options)
 
 
-def _roles(table: Table, source: Source) -> tuple[str, str | None, list[str], list[str]]:
-    """The columns that are the label, the worker, ignored and categorical."""
+def _roles(table: Table, source: Source) -> _Roles:
     if isinstance(table, SparseTable):
         if source.target or source.worker_column or source.ignore or source.categorical:
             raise ValueError(f"{table.source} is a LIBSVM file, which has no named columns to choose from.")

@@ -1,1 +1,1 @@
-"""Linear models: their objectives, their exact optimum, and a compiled kernel for their local steps."""
+"""Linear models: their exact optimum, and a compiled kernel for their local steps."""

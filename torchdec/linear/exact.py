@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchdec.linear.objective import Objective
+from torchdec.problems.objective import Objective
 
 # An interior-point step costs about entries + parameters³; within these limits a solve takes under a second or so.
 _QUICK_ENTRIES, _QUICK_PARAMETERS = 60_000, 500

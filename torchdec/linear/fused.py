@@ -9,9 +9,9 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.linear import kernel, threads
-from torchdec.linear.objective import Objective
 from torchdec.methods.steps import Rule
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.problems.objective import Objective
 from torchdec.support.sampling import Sampler
 
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves

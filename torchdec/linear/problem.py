@@ -11,10 +11,10 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from torchdec.linear import exact
-from torchdec.linear.objective import Evaluator, scores
-from torchdec.linear.rows import RowProblem
+from torchdec.linear.evaluator import Evaluator, scores
 from torchdec.methods import Scale
 from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.training.autograd import autograd_rounds
 from torchdec.training.problem import Plan
@@ -77,7 +77,7 @@ class LinearProblem(RowProblem):
 
         return FusedRounds(optimizer, *rows, self.outputs, self.settings)
 
-    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
+    def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
         return self._evaluator(points["weight"], points["bias"]).numpy()
 
     def scores(self, model: Any, features: Any) -> Tensor:

@@ -11,7 +11,7 @@ from torchdec.methods.spectral import Chebyshev, Spectral
 from torchdec.networks import Network
 from torchdec.transport import Neighbours
 
-GAINS = (15.0, 0.5)
+GAINS = (10.0, 0.5)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -99,8 +99,7 @@ class Engine:
         """The run breaks this assumption. Say so if the method makes it."""
         if assumption in self.method.assumes and assumption not in self._broken:
             self._broken |= {assumption}
-            message = f"The method '{self.method.name}' assumes {assumption}, but {how}. It may stall or diverge."
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(f"The method '{self.method.name}' assumes {assumption}, but {how}.", stacklevel=4)
 
     def require_finite(self, tensors: Sequence[Tensor], what: str) -> None:
         """A sum is the quickest test, but may overflow by itself."""

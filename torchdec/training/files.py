@@ -12,7 +12,7 @@ import torch
 from torchdec.support import checks
 
 CHECKPOINT, MODEL, ENCODING, RESULT = "checkpoint.pt", "model.pt", "model.json", "result.json"
-FORMATS = {CHECKPOINT: 1, ENCODING: 1, RESULT: 1}
+FORMATS = {CHECKPOINT: 1, ENCODING: 2, RESULT: 1}
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
@@ -32,12 +32,16 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    write_atomically(path, lambda file: file.write(text.encode(errors="replace")))
+
+
 def save(path: Path, content: dict[str, Any]) -> None:
     if path.name in FORMATS:
         content = {"format": FORMATS[path.name], **content}
     if path.suffix == ".json":
         text = json.dumps(content, indent=2 if path.name == RESULT else None, ensure_ascii=False) + "\n"
-        write_atomically(path, lambda file: file.write(text.encode(errors="replace")))
+        write_text(path, text)
     else:
         write_atomically(path, lambda file: torch.save(content, file))
 
@@ -70,7 +74,8 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
     content = load(path)
     if not isinstance(content.get("settings"), dict) or "optimizer" not in content:
         raise damaged(path)
-    if mismatch := checks.differences(_known(settings, content["settings"]), content["settings"], "in the checkpoint"):
+    saved = {"model": {"name": "linear"}} | content["settings"]  # Before there was this key, every run had that.
+    if mismatch := checks.differences(_known(settings, saved), saved, "in the checkpoint"):
         raise ValueError(
             f"{path} belongs to another run: {mismatch}. It was left as it is. "
             "Repeat that run's settings and data, or choose another hydra.run.dir."
@@ -80,6 +85,8 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
 
 def _known(settings: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
     """Without the keys that the saved run did not have, so that a later release's new options refuse nothing."""
+    if "_target_" in saved:  # These keys are the user's.
+        return settings
     return {
         key: _known(value, saved[key]) if isinstance(value, dict) and isinstance(saved[key], dict) else value
         for key, value in settings.items()

@@ -64,15 +64,15 @@ class Problem(ABC):
         """A function that runs the next round."""
 
     @abstractmethod
-    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
-        """The objective at each of `{parameter name: [points, *shape]}`."""
+    def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
+        """The objective at each of `{parameter name: [points, *shape]}`, with the buffers of `model`."""
 
     def objective(self, model: nn.Module) -> float:
-        return float(self.objectives({name: p[None] for name, p in model.named_parameters()})[0])
+        return float(self.objectives({name: p[None] for name, p in model.named_parameters()}, model)[0])
 
     def worst_objective(self, optimizer: DecentralizedOptimizer) -> float:
         """Among the answers of this process's workers."""
-        return float(self.objectives(answers.of_workers(engine_of(optimizer))).max())
+        return float(self.objectives(answers.of_workers(engine_of(optimizer)), optimizer.model).max())
 
     def metrics(self, model: nn.Module) -> dict[str, float]:
         return {}

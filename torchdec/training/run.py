@@ -52,7 +52,7 @@ class ProblemMonitor(Monitor):
 
     def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
         stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}
-        return self._problem.objectives(stacked).tolist()
+        return self._problem.objectives(stacked, self._model).tolist()
 
 
 def on_first_rank(ranks: Ranks, function: Callable[[], T]) -> T:

@@ -36,7 +36,7 @@ class HardProblem(Problem):
         x = optimizer.workers.get_parameter("x")
         return lambda: run_round(optimizer, lambda: self.instance.losses(x, optimizer.own_workers))
 
-    def objectives(self, points: dict[str, Tensor]) -> np.ndarray:
+    def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
         return np.array([float(self.instance.objective(x)) for x in points["x"].detach()])
 
     def optimum(self, insist: bool) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.linear.objective import Objective
 from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.problems.objective import Objective
 from torchdec.support.memory import require_memory
 from torchdec.support.sampling import Sampler
 from torchdec.training.problem import Plan, Problem

@@ -1,0 +1,2 @@
+defaults:
+  - /linear_model_schema@_here_

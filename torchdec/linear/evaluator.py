@@ -1,0 +1,79 @@
+"""A linear model's scores, and its objective at many points at once."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchdec.problems.objective import Objective
+
+_MOST_SCORES, _MOST_POINTS = 2**22, 32  # in one pass over the rows
+_FEW_POINTS, _FEW_SCORES = 8, 50_000  # for fewer, finding the linear part costs more than it saves
+
+
+class Evaluator:
+    """The objective on these rows, in float64.
+
+    All workers' answers on all rows would cost n², but the answers lie close together. Most rows' losses are then
+    linear on a ball that holds them all, and add up to one linear function. Only the other rows are gone through.
+    """
+
+    def __init__(self, settings: Objective, features: Any, targets: np.ndarray) -> None:
+        self.settings, self.features, self.targets = settings, features, torch.from_numpy(targets)
+
+    @torch.no_grad()
+    def __call__(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """At each of `[points, outputs, features]` and `[points, outputs]`."""
+        features, targets, total = self.features, self.targets, torch.zeros(len(bias), dtype=torch.float64)
+        if not self.settings.smooth and len(bias) > _FEW_POINTS and len(targets) * bias.numel() > _FEW_SCORES:
+            total, bent = self._linear_part(weight, bias)
+            if not bent.all():
+                features, targets = features[bent.numpy()], targets[bent]
+        together = min(max(1, _MOST_SCORES // (max(features.shape) * bias.shape[1])), _MOST_POINTS)
+        for part, w, b in zip(total.split(together), weight.split(together), bias.split(together), strict=True):
+            outputs = scores(features, w.flatten(0, 1), b.flatten()).view(len(targets), *b.shape)
+            part += self.settings.row_losses(outputs, targets[:, None].expand(-1, len(b))).sum(dim=0)
+            penalized = torch.cat([w.flatten(1), b], dim=1) if self.settings.penalize_bias else w.flatten(1)
+            part.div_(len(self.targets)).add_(self.settings.penalty(penalized))
+        return total
+
+    def _linear_part(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        """At each point, the summed loss of the rows that meet no kink; and which the other rows are."""
+        weight_0, bias_0 = weight.mean(dim=0).double(), bias.mean(dim=0).double()
+
+        def offsets() -> Iterator[tuple[Tensor, Tensor]]:
+            together = max(1, _MOST_SCORES // weight_0.numel())
+            for w, b in zip(weight.split(together), bias.split(together), strict=True):
+                yield (w - weight_0).flatten(1), b - bias_0
+
+        radius = torch.cat([torch.hypot(w.norm(dim=1), b.norm(dim=1)) for w, b in offsets()]).max()
+        outputs = scores(self.features, weight_0, bias_0)
+        flat = self.settings.room(outputs, self.targets) > radius * torch.from_numpy(self.row_squares).sqrt()
+        with torch.enable_grad():
+            loss = (self.settings.row_losses(outputs.requires_grad_(), self.targets) * flat).sum()
+            (slopes,) = torch.autograd.grad(loss, outputs)
+        gradient = _product(self.features.T, slopes).T.flatten()
+        return loss + torch.cat([w @ gradient + b @ slopes.sum(dim=0) for w, b in offsets()]), ~flat
+
+    @cached_property
+    def row_squares(self) -> np.ndarray:
+        """Each ‖row‖², counting the bias's constant 1."""
+        x = self.features
+        squares = x.multiply(x).sum(axis=1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x)
+        return squares.astype(np.float64) + 1
+
+
+def scores(features: Any, weight: Tensor, bias: Tensor) -> Tensor:
+    """`[rows, outputs]`, in float64."""
+    return _product(features, weight.detach().double().T).add_(bias.detach())
+
+
+def _product(features: Any, matrix: Tensor) -> Tensor:
+    """Dense ones through torch: NumPy's threads would compete with those of the training."""
+    if sparse.issparse(features):
+        return torch.from_numpy(features @ matrix.contiguous().numpy())
+    return torch.from_numpy(features).double() @ matrix

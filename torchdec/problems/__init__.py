@@ -1,0 +1,1 @@
+"""What the command trains: a loss on rows with any module, or the paper's hard instance."""

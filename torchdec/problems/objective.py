@@ -1,0 +1,92 @@
+"""The loss on rows, and the penalties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, one_hot, softplus
+
+from torchdec import losses
+from torchdec.support import checks
+
+_LINEAR_ABOVE = 40.0  # softplus equals its argument there, to float64's precision
+
+
+@dataclass
+class Objective:
+    """The `problem` config group. With more than two classes, "hinge" is Crammer and Singer's, and "logistic" the
+    cross-entropy. "squared" is half the squared error."""
+
+    loss: str = "hinge"
+    weight_decay: float = 0.0
+    l1: float = 0.0
+    quantile: float = 0.5
+    penalize_bias: bool = True
+    selection_threshold: float = 0.01
+
+    def __post_init__(self) -> None:
+        checks.one_of("loss", self.loss, ("hinge", "absolute", "pinball", "logistic", "squared"))
+        checks.non_negative("weight_decay", self.weight_decay)
+        checks.non_negative("l1", self.l1)
+        checks.fraction("quantile", self.quantile, zero=False, one=False)
+        checks.fraction("selection_threshold", self.selection_threshold, one=False)
+
+    @property
+    def classifies(self) -> bool:
+        return self.loss in ("hinge", "logistic")
+
+    @property
+    def smooth(self) -> bool:
+        return self.loss in ("logistic", "squared")
+
+    @property
+    def slopes(self) -> tuple[float, float] | None:
+        """The loss per unit of error below and above the target, if that is constant."""
+        return {"absolute": (1.0, 1.0), "pinball": (self.quantile, 1 - self.quantile)}.get(self.loss)
+
+    def outputs(self, classes: int) -> int:
+        return classes if classes > 2 and self.classifies else 1
+
+    def row_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Of `[..., outputs]` and `[...]`."""
+        if self.loss == "squared":
+            return (outputs[..., 0] - targets).square() / 2
+        if self.loss == "logistic" and outputs.shape[-1] == 1:
+            return softplus(torch.where(targets > 0, -outputs[..., 0], outputs[..., 0]), threshold=_LINEAR_ABOVE)
+        if self.loss == "logistic":
+            return cross_entropy(outputs.flatten(0, -2), targets.flatten(), reduction="none").view(targets.shape)
+        if self.loss == "pinball":
+            return losses.pinball(outputs, targets, self.quantile, reduction="none")
+        if self.loss == "absolute":
+            return losses.absolute_error(outputs, targets, reduction="none")
+        return (losses.hinge if outputs.shape[-1] == 1 else losses.multiclass_hinge)(outputs, targets, reduction="none")
+
+    def room(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """How far each row of `[rows, outputs]` can move before its loss meets a kink."""
+        if outputs.shape[1] == 1:
+            return (outputs[:, 0] - (targets if self.slopes else 2 * targets - 1)).abs()
+        first, second = (outputs - one_hot(targets.long(), outputs.shape[1])).topk(2).values.T
+        return (first - second) / 2**0.5
+
+    def metrics(self, outputs: Tensor, targets: np.ndarray, part: str) -> dict[str, float]:
+        if self.classifies:
+            return {f"accuracy/{part}": float(np.mean(decide(outputs.numpy()) == targets))}
+        return {f"loss/{part}": float(self.row_losses(outputs, torch.from_numpy(targets)).mean())}
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """For each row of the penalised parameters, `[points, d]`."""
+        return self.weight_decay / 2 * x.double().square().sum(dim=1) + self.l1 * x.double().abs().sum(dim=1)
+
+    def selected(self, weight: np.ndarray) -> np.ndarray:
+        """Which features count: those with a weight above `selection_threshold` times the largest.
+
+        Workers' weights are averaged last, so those that the L1 penalty removes end up tiny, not zero.
+        """
+        size = np.abs(np.atleast_2d(weight)).max(axis=0)
+        return size > self.selection_threshold * size.max()
+
+
+def decide(scores: np.ndarray) -> np.ndarray:
+    """Class numbers from scores."""
+    return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
