@@ -67,6 +67,12 @@ def test_a_full_disk_keeps_the_previous_checkpoint(command, interrupt, monkeypat
     assert not list(run.directory.glob("*.partial"))
 
 
+def released(checkpoint):
+    """As saved before there was a key `model`."""
+    del checkpoint["settings"]["model"]
+    return checkpoint
+
+
 def flip_a_weight(path):
     raw, weights = path.read_bytes(), files.load(path)["optimizer"]["workers"]["weight"].numpy().tobytes()
     path.write_bytes(raw.replace(weights, b"\x01" + weights[:-1]))
@@ -82,6 +88,7 @@ def flip_a_weight(path):
         (lambda path: torch.save(files.load(path) | {"format": 99}, path), "", "Upgrade"),
         (None, "problem.weight_decay=0.5", "problem.weight_decay is 0.5 here but 0.01"),
         (None, "seed=1", "seed is 1 here but 0"),
+        (lambda path: torch.save(released(files.load(path)), path), "model=mlp", "model.name is mlp here but linear"),
         (None, "data=wine", "data.name is wine"),
         (None, "resume=false", "already holds a run"),
     ],

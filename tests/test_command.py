@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -35,7 +37,14 @@ def test_the_result_is_the_objective_of_the_saved_model(command):
 
 @pytest.mark.parametrize(
     "line",
-    ["data=diabetes problem=lad", "data=diabetes problem=quantile", "data=wine partition=dirichlet", "problem=hard"],
+    [
+        "data=diabetes problem=least_squares",
+        "data=wine problem=logistic",
+        "data=diabetes problem=lad",
+        "data=diabetes problem=quantile",
+        "data=wine partition=dirichlet",
+        "problem=hard",
+    ],
 )
 def test_other_problems_come_close(command, line):
     found = result(command(line))
@@ -45,8 +54,12 @@ def test_other_problems_come_close(command, line):
 @pytest.mark.parametrize(
     "line",
     [
-        *(f"network={path.stem}" for path in sorted(ROOT.glob("conf/network/*")) if path.stem != "trace"),
-        *(f"method={path.stem}" for path in sorted(ROOT.glob("conf/method/*"))),
+        *(
+            f"network={path.stem}"
+            for path in sorted(ROOT.glob("conf/network/*"))
+            if path.stem not in ("trace", "custom")
+        ),
+        *(f"method={path.stem}" for path in sorted(ROOT.glob("conf/method/*")) if path.stem != "custom"),
         "method=gossip method.optimizer=Adam +method.options.eps=1e-6 lr=0.01",
         "method=push network=one_peer_exponential network.directed=true",
         "method=optimal method.merge=6 network=one_peer_exponential",
@@ -83,13 +96,38 @@ def test_a_sweep_goes_on_after_a_failed_job(command, tmp_path):
     ]
 
 
+@pytest.mark.filterwarnings("default")
+def test_a_sweep_lands_in_outputs_under_its_overrides(command, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/rows.csv").write_text("".join(f"{at},{at % 2}\n" for at in range(40)))
+    command(f"{QUICK} data=file data.path=in/rows.csv method=damped,extra hydra.job.chdir=true --multirun", out=None)
+    runs = sorted(path.parent for path in tmp_path.glob("outputs/*/*/*/events.*"))
+    assert [run.name for run in runs] == ["0_method=damped", "1_method=extra"]
+    assert min(events(runs[0]).Tags()["scalars"]) == "Objective"
+    notes = json.loads((runs[1] / "result.json").read_text())["notes"]
+    assert sum("'extra' assumes" in note for note in notes) == 2
+
+
+def test_a_failed_job_fails_a_sweep_under_another_launcher(tmp_path):
+    line = [sys.executable, "-m", "torchdec", "-m", "rounds=-1,1", "exact=false", "hydra/launcher=joblib"]
+    done = subprocess.run([*line, "hydra.launcher.n_jobs=2"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, "rounds must be" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
+    assert [path.parent.name for path in tmp_path.rglob("result.json")] == ["1_rounds=1"]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("rounds=0", "rounds must be"),
         ("rounds=many", "rounds"),
-        ("runds=3", "runds"),
-        ("+runds=3", "no key runds"),
+        ("runds=3", "Did you mean rounds?"),
+        ("weight_decay=1", "Did you mean problem.weight_decay?"),
+        ("method=proxskip method.dualstep=1", "Did you mean method.dual_step?"),
+        ("metod=gossip", "Did you mean method?"),
+        ("method=gosip", "Did you mean gossip?"),
+        ("rounds=1,2", "multirun"),
+        ("rounds=(", "rounds=("),
+        ("+runds=3", "no key runds. Did you mean rounds?"),
         ("+network.size=3", "no key network.size"),
         ("network=mesh", "random_geometric"),
         ("problem.weight_decay=-1", "weight_decay must be"),

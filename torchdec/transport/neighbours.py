@@ -28,12 +28,12 @@ class Neighbours:
         self._sent: dict[int, int] | None = None
 
     def _expect(self, messages: list[tuple[Tensor, ...]]) -> Neighbours:
-        self._sent = {id(part): _version(part) for message in messages for part in message}
+        self._sent = {id(part): _edits(part) for message in messages for part in message}
         return self
 
     def _check(self, v: Tensor) -> None:
         """Within one process anything could be mixed, and the result would differ on several."""
-        if self._sent is not None and self._sent.get(id(v)) != _version(v):
+        if self._sent is not None and self._sent.get(id(v)) != _edits(v):
             raise ValueError(
                 "Neighbours know only what send() returned. Pass them a tensor of `message`, before you change the "
                 "tensor that was sent. For a second exchange, let exchanges() return 2."
@@ -112,7 +112,7 @@ class Neighbours:
         return row[a[known]], row[b[known]], weight[known]
 
 
-def _version(t: Tensor) -> int:
+def _edits(t: Tensor) -> int:
     return 0 if t.is_inference() else t._version
 
 
