@@ -7,6 +7,7 @@ import signal
 import pytest
 import torch
 
+from tests import on_ranks
 from tests.helpers import METHODS, ROOT, events, model_of, rows_of, same, toy, train
 from torchdec.linear.fused import FusedRounds
 from torchdec.training import files
@@ -121,6 +122,12 @@ def test_files_of_every_stored_format_still_open(command, tmp_path, saved):
     resumed = command((saved / "command.txt").read_text() + " resume=true")
     assert "Resuming from round 5" in resumed.err
     same(model_of(resumed.directory), model_of(saved), 1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/formats/*/script.pt")), ids=lambda path: path.parent.name)
+def test_a_decentralized_scripts_checkpoint_still_opens(path):
+    saved = torch.load(path, weights_only=True)
+    same(on_ranks.script(checkpoint=saved["checkpoint"])["rows"], saved["rows"], 1e-9)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/formats/*/pickled.pt")), ids=lambda path: path.parent.name)

@@ -88,6 +88,12 @@ def test_a_scheduler_still_works_after_loading():
     same(rows_of(optimizer), before)
 
 
+def test_a_new_list_of_groups_takes_effect():
+    optimizer = make(PLAIN, lr=0.1)
+    optimizer.param_groups = [group | {"lr": 0.0} for group in optimizer.param_groups]
+    same(rows_of(train(optimizer, X, Y)), rows_of(make()))
+
+
 def test_groups_have_their_own_settings():
     model = linear()
     groups = [{"params": model.weight}, {"params": [model.bias], "weight_decay": 0.0, "lr": 0.5}]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 import zipfile
@@ -44,6 +45,11 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     line = [sys.executable, "-m", "torchdec", "problem=shipped", "rounds=2", "engine=autograd", "exact=false"]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     assert "test accuracy" in subprocess.check_output(line, cwd=tmp_path, env=environment, text=True)
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    made = runpy.run_path(ROOT / "docs/make_reference.py")
+    assert made["PAGE"].read_text(encoding="utf-8") == made["page"](), "Run python docs/make_reference.py."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -40,7 +40,8 @@ class Method:
     local_optimizer: ClassVar[str] = "never"  # or "allowed" or "required": whether it is for `decentralize`
 
     def __init_subclass__(cls) -> None:
-        cls.name = vars(cls).get("name", cls.__name__)
+        if cls.name == Method.name:
+            cls.name = cls.__name__
 
     def start(self, b: Block, clock: Clock) -> None:
         """Fill `b.state`, before the block's first local step."""
@@ -79,6 +80,12 @@ class Method:
     def check(self, r: float) -> None:
         """Raise if the method cannot work with this weight decay."""
 
+    def diagnostics(self, b: Block) -> dict[str, Tensor]:
+        """State worth a curve, by label. By default `y` as the dual variable, and `m` as the error feedback."""
+        return {
+            label: vars(b.state)[key] for label, key in (("dual", "y"), ("error_feedback", "m")) if key in vars(b.state)
+        }
+
     # What follows serves single methods of this package, and is no part of the public interface.
 
     @property
@@ -99,12 +106,6 @@ class Method:
     ) -> list[Tensor]:
         """One gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
         raise NotImplementedError
-
-    def diagnostics(self, b: Block) -> dict[str, Tensor]:
-        """State worth a curve: the dual variable y and the error-feedback memory m, where the method has them."""
-        return {
-            label: vars(b.state)[key] for label, key in (("dual", "y"), ("error_feedback", "m")) if key in vars(b.state)
-        }
 
     def brake(self, b: Block, lengths: Tensor) -> None:
         """Called when some of the gradients' `lengths`, a column, exceed `b.limit`."""

@@ -13,9 +13,11 @@ GAIN = 0.25
 
 @dataclass(frozen=True)
 class Diging(Method):
-    """DIGing (Nedić, Olshevsky and Shi, 2017): y tracks the mean gradient, also on a changing network.
+    """DIGing (Nedić, Olshevsky and Shi, 2017), for changing networks.
 
-    y = d + ∇F(x)        x ← x − Wx − ηy        d ← d − Wy
+        y = d + ∇F(x)        x ← x − Wx − ηy        d ← d − Wy
+
+    y tracks the mean gradient. The theory's η is far smaller than the default.
     """
 
     name = "diging"

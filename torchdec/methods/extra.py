@@ -14,9 +14,11 @@ SHARE_OF_LARGEST_STEP = 0.9
 
 @dataclass(frozen=True)
 class Extra(Method):
-    """EXTRA, and with an L1 penalty PG-EXTRA (Shi, Ling, Wu and Yin, 2015). It needs η < (2 − λ₊)/L.
+    """EXTRA, and with an L1 penalty PG-EXTRA (Shi, Ling, Wu and Yin, 2015).
 
-    x ← prox(x − Wx − s − η ∇F(x))        s ← s + Wx/2
+        x ← prox(x − Wx − s − η ∇F(x))        s ← s + Wx/2
+
+    It needs η < (2 − λ₊)/L.
     """
 
     name = "extra"

@@ -5,18 +5,15 @@ import torch
 from torch import Tensor
 
 from torchdec.methods import steps
-from torchdec.methods.base import FIXED, SMOOTH, Method
-from torchdec.methods.block import Block, Clock, Scale
-from torchdec.methods.schedules import SCHEDULES
-from torchdec.networks import Network
+from torchdec.methods.base import FIXED, SMOOTH
+from torchdec.methods.block import Block, Clock
+from torchdec.methods.schedules import SCHEDULES, Scheduled
 from torchdec.support import checks
 from torchdec.transport import Neighbours
 
-GAINS = (16.0, 0.5)
-
 
 @dataclass(frozen=True, kw_only=True)
-class ProxSkip(Method):
+class ProxSkip(Scheduled):
     """Decentralized ProxSkip, or Scaffnew (Mishchenko, Malinovsky, Stich and Richtárik, 2022), with a fixed T.
 
         T times:  a proximal step of size η along ∇f(x) − y
@@ -30,22 +27,19 @@ class ProxSkip(Method):
     name = "proxskip"
     copies = 2
     assumes = (FIXED, SMOOTH)
+    gains = (16.0, 0.5)
 
     dual_step: float = 0.25
-    schedule: str = "damped"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.positive("dual_step", self.dual_step)
-        checks.one_of("schedule", self.schedule, SCHEDULES)
-
-    def default_lr(self, scale: Scale, network: Network) -> float:
-        return scale.lr(GAINS)
 
     def start(self, b: Block, clock: Clock) -> None:
         b.state.y, b.state.peak_lr = torch.zeros_like(b.x), 0.0
 
     def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
-        return steps.proximal(b, SCHEDULES[self.schedule](b.lr, b.r, clock), pull=b.state.y)
+        return steps.proximal(b, self._eta(b, clock), pull=b.state.y)
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         s, w_x = b.state, neighbours.gossip(message[0])

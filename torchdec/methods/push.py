@@ -3,16 +3,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdec.methods import steps
-from torchdec.methods.base import Method
-from torchdec.methods.block import Block, Clock, Scale
-from torchdec.methods.schedules import SCHEDULES
-from torchdec.networks import Network
-from torchdec.support import checks
+from torchdec.methods.block import Block, Clock
+from torchdec.methods.schedules import Scheduled
 from torchdec.transport import Neighbours
 
 
 @dataclass(frozen=True, kw_only=True)
-class Push(Method):
+class Push(Scheduled):
     """Subgradient-push (Nedić and Olshevsky), for links that may work in one direction only.
 
     A worker holds a numerator u and a weight w, starting at 1, and takes subgradients at x = u / w:
@@ -31,19 +28,11 @@ class Push(Method):
     one_way = True
     gains = (4.0, 1.0)
 
-    schedule: str = "damped"
-
-    def __post_init__(self) -> None:
-        checks.one_of("schedule", self.schedule, SCHEDULES)
-
-    def default_lr(self, scale: Scale, network: Network) -> float:
-        return scale.lr(self.gains)
-
     def start(self, b: Block, clock: Clock) -> None:
         b.state.w = b.x.new_ones(len(b.x), 1)
 
     def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
-        return steps.proximal(b, SCHEDULES[self.schedule](b.lr, b.r, clock), pace=1 / b.state.w)
+        return steps.proximal(b, self._eta(b, clock), pace=1 / b.state.w)
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         return b.x, b.state.w

@@ -1,8 +1,13 @@
 """Step sizes, from lr, the weight decay and the round."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
 
-from torchdec.methods.block import Clock
+from torchdec.methods.base import Method
+from torchdec.methods.block import Block, Clock, Scale
+from torchdec.networks import Network
+from torchdec.support import checks
 
 
 def _damped(lr: float, r: float, clock: Clock) -> float:
@@ -23,3 +28,21 @@ SCHEDULES: dict[str, Callable[[float, float, Clock], float]] = {
 def following_theta(theta: float) -> float:
     """Nesterov's sequence: the θ⁺ with θ⁺² = (1 − θ⁺) θ²."""
     return theta * ((theta**2 + 4) ** 0.5 - theta) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheduled(Method):
+    """A method whose η follows one of `SCHEDULES`, from an lr of `gains` over the problem's scale."""
+
+    gains: ClassVar[tuple[float, float]]
+
+    schedule: str = "damped"
+
+    def __post_init__(self) -> None:
+        checks.one_of("schedule", self.schedule, SCHEDULES)
+
+    def default_lr(self, scale: Scale, network: Network) -> float:
+        return scale.lr(self.gains)
+
+    def _eta(self, b: Block, clock: Clock) -> float:
+        return SCHEDULES[self.schedule](b.lr, b.r, clock)

@@ -80,14 +80,14 @@ def with_optimizer(
             # AdamW decays by default, which would change the objective behind the user's back.
             no_decay = {"weight_decay": 0.0} if "weight_decay" in inspect.signature(kind).parameters else {}
             b.cache = kind([b.x], **{"lr": eta, **no_decay, **options})
-            b.cache.state[b.x].update(
-                {key: vars(b.state)[key] for key in _state_names(kind, options) & vars(b.state).keys()}
-            )
+            b.cache.state[b.x].update(dict.fromkeys(_state_names(kind, options) & vars(b.state).keys()))
+        own = b.cache.state[b.x]
+        own.update({key: vars(b.state)[key] for key in own.keys() & vars(b.state).keys()})
         b.cache.param_groups[0]["lr"] = b.step_size = eta
         b.x.grad = with_penalties(b, g) if pull is None else with_penalties(b, g).sub_(pull)
         b.cache.step()
         b.x.grad = None
-        vars(b.state).update(b.cache.state[b.x])
+        vars(b.state).update(own)
 
     return take
 

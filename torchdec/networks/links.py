@@ -43,7 +43,7 @@ class Links(NamedTuple):
             i, j = min((i, j) for i, j in arcs if (j, i) not in arcs)
             raise ValueError(
                 f"Round {k} has a one-way link {i} -> {j}, but {user} needs links that work both ways. Add the "
-                "reverse links (torch_geometric.utils.to_undirected), or use the method 'push'."
+                "reverse links (torch_geometric.utils.to_undirected), or use the method 'push' or 'sonata'."
             )
 
 

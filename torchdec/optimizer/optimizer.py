@@ -133,7 +133,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             return loss
         if engine.steps % engine.local_steps == 0:
             self._original.check_changes()
-        self._groups.refresh()
+        self._current_groups().refresh()
         if derivative_free:
             gradients, loss = values.estimate(engine, closure, self._factor)
         else:
@@ -191,12 +191,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """As in torch. Parameters may be the model's, the stacked ones, or names."""
         _add_param_group(self, self._groups.checked({**self.defaults, **param_group}, self.model))
-        self._groups.listed = self.param_groups
-        self._groups.resume(self._groups.scale)
+        self._current_groups().resume(self._groups.scale)
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of all that this process needs to go on, the workers' parameters and buffers included."""
-        return saving.with_save_hooks(self, lambda: saving.pack(self._engine, self._groups))
+        return saving.with_save_hooks(self, lambda: saving.pack(self._engine, self._current_groups()))
 
     def full_state_dict(self) -> dict[str, Any] | None:
         """All ranks' workers in one state dict, on rank 0, which any number of ranks can load. All must call it."""
@@ -206,7 +205,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on exactly where the state dict was taken. One from another set-up is refused, and nothing changes."""
-        saving.with_load_hooks(self, state_dict, lambda saved: saving.unpack(self._engine, self._groups, saved))
+        saving.with_load_hooks(
+            self, state_dict, lambda saved: saving.unpack(self._engine, self._current_groups(), saved)
+        )
         self._original.forget()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -224,8 +225,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         engine.setup, engine.sums = old.pop("_setup"), old.pop("_sums")
         engine.workers, engine.listeners = self.workers, self.workers._listeners
         self._original, self._groups = original.Original(self.model, self.workers), Groups(engine, self.workers)
-        self._groups.listed, self._groups.probe = self.param_groups, old.pop("_probe")
-        self._groups.resume(old.pop("_scale"))
+        self._groups.probe = old.pop("_probe")
+        self._current_groups().resume(old.pop("_scale"))
+
+    def _current_groups(self) -> Groups:
+        self._groups.listed = self.param_groups  # Wrappers of optimizers assign a list of their own.
+        return self._groups
 
     def _of_each_worker(self, function: Callable[[Any], Any]) -> Any:
         return self.workers._runner.stacked(Call(self.workers._model, function), ((), {}))
