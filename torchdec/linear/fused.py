@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.linear import kernel, threads
-from torchdec.methods.steps import Rule
+from torchdec.methods.steps import LocalStep, Rule
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.problems.objective import Objective
 from torchdec.support.sampling import Sampler
@@ -53,41 +53,40 @@ class FusedRounds:
     def __call__(self) -> None:
         engine = self.engine
         due: list[Any] = engine.local_steps_due()
-        if all(local is None for local in due):
+        forms = set(map(_form, due))
+        if forms == {None}:
             engine.count(engine.local_steps, used=False)
-        elif all(isinstance(local, Rule) and _form(local) == _form(due[0]) for local in due):
+        elif len(forms) == 1 and isinstance(due[0], Rule):
             self._all_steps(due, engine.local_steps)
         else:
             for _ in range(engine.local_steps):
                 engine.step(self._gradients())
 
-    def _all_steps(self, rules: list[Rule], steps: int) -> None:
-        engine, sampler, first = self.engine, self.sampler, rules[0]
+    def _all_steps(self, rules: list[Any], steps: int) -> None:
+        engine, sampler, first, last = self.engine, self.sampler, rules[0], rules[-1]
         rows, weights = sampler.batch(engine.steps)
         if sampler.steps_per_epoch > 1:
-            rows, weights = map(
-                np.hstack, zip(*map(sampler.batch, range(engine.steps, engine.steps + steps)), strict=True)
-            )
+            batches = map(sampler.batch, range(engine.steps, engine.steps + steps))
+            rows, weights = map(np.hstack, zip(*batches, strict=True))
         xs = [b.x for b in engine.blocks]
-        totals, anchors = ([rule.drift[part] for rule in rules if rule.drift] for part in (0, 1))
-        x, drift = self._joined(xs), self._joined(totals)
-        pulls = [rule.pull for rule in rules if rule.pull is not None]
-        # The kernel checks no bounds.
-        pull = self._joined(
-            [v if v.shape == own.shape else v.expand_as(own) for v, own in zip(pulls, xs, strict=False)]
-        )
-        pace = self._joined([] if first.pace is None else [first.pace.expand(len(x), 1)])
-        settings = np.array([(*rule[:3], rule.proximal_decay) for rule in (first, rules[-1])], dtype=float)
-        arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, self._joined(anchors), settings)
+        x, pull, pace, drift, anchor = self._joined(xs), *[self.absent] * 4
+        if first.pull is not None:
+            pull = self._joined([_spread(rule.pull, own.shape) for rule, own in zip(rules, xs, strict=True)])
+        if first.pace is not None:
+            pace = _spread(first.pace, (len(x), 1)).numpy()
+        if first.drift is not None:
+            drift, anchor = (self._joined([rule.drift[part] for rule in rules]) for part in (0, 1))
+        settings = np.array([*first[:3], first.proximal_decay, *last[:3], last.proximal_decay], float).reshape(2, 4)
+        arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, anchor, settings)
         if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal_l1):
             engine.refuse(torch.from_numpy(np.isfinite(x.sum(axis=1))))
         for b, rule in zip(engine.blocks, rules, strict=True):
             b.step_size = rule.eta
         if len(rules) > 1:
-            for tensors, joined in ((xs, x), (totals, drift)):
+            for tensors, joined in ((xs, x), ([rule.drift[0] for rule in rules if rule.drift], drift)):
                 for tensor, part in zip(tensors, self._parts(joined) if tensors else (), strict=True):
                     tensor.copy_(part)
-        engine.count(steps)
+        engine.count(steps, finite=True)
 
     def _gradients(self) -> Sequence[Tensor]:
         engine = self.engine
@@ -109,18 +108,24 @@ class FusedRounds:
 
     def _joined(self, tensors: list[Tensor]) -> np.ndarray:
         """The blocks side by side: the weight, then the bias. One block is shared, not copied."""
-        if not tensors:
-            return self.absent
-        return (tensors[0].contiguous() if len(tensors) == 1 else torch.cat(tensors, dim=1)).numpy()
+        return (tensors[0] if len(tensors) == 1 else torch.cat(tensors, dim=1)).numpy()
 
     def _parts(self, joined: np.ndarray) -> Sequence[Tensor]:
         return torch.from_numpy(joined).split([b.x.shape[1] for b in self.engine.blocks], dim=1)
 
     def _threads(self, steps: int) -> int:
         """Workers are independent, so the number of threads does not change the result."""
-        return max(1, min(torch.get_num_threads(), len(self.sampler.own), int(self.work * steps / _WORTH_A_THREAD)))
+        worth = int(self.work * steps / _WORTH_A_THREAD)
+        return min(torch.get_num_threads(), len(self.sampler.own), worth) if worth > 1 else 1
 
 
-def _form(rule: Rule) -> tuple[Any, ...]:
-    """What the weight's and the bias's rules must share for the kernel to take them together."""
-    return rule.pull is None, rule.pace is None, rule.drift is None, rule.proximal_l1
+def _form(local: LocalStep | None) -> Any:
+    """What the weight's and the bias's steps must share for the kernel to take them together."""
+    if not isinstance(local, Rule):
+        return local
+    return local.pull is None, local.pace is None, local.drift is None, local.proximal_l1
+
+
+def _spread(t: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The kernel neither broadcasts nor checks bounds."""
+    return t if t.shape == shape else t.expand(shape).contiguous()

@@ -49,13 +49,13 @@ class Engine:
     def round(self) -> int:
         return self.steps // self.local_steps
 
-    def clock(self, b: FlatBlock) -> Clock:
-        k, t = divmod(self.steps, self.local_steps)
-        return Clock(k, self.rounds, self.local_steps, t, *(b.position or (k, 0, 1)))
+    def clock(self, b: FlatBlock, t: int | None = None) -> Clock:
+        k, step = divmod(self.steps, self.local_steps)
+        return Clock._make((k, self.rounds, self.local_steps, step if t is None else t) + (b.position or (k, 0, 1)))
 
     def begin(self) -> None:
         """Make ready for a local step. A bad graph raises here, while nothing has changed yet."""
-        if self.steps % self.local_steps == 0:
+        if self.steps % self.local_steps == 0 and self.transport.network.period != 1:
             self._check_links(self.round)
         for b in self.blocks:
             if not b.started:
@@ -85,9 +85,14 @@ class Engine:
                 _take(local, b, g)
         self.count(1, used)
 
-    def count(self, steps: int, used: bool = True) -> None:
-        """Note that local steps were taken, and communicate if they complete the round."""
+    def count(self, steps: int, used: bool = True, finite: bool = False) -> None:
+        """Note that local steps were taken, and communicate if they complete the round.
+
+        `used` is whether they needed gradients, and `finite` whether the caller knows the parameters to be.
+        """
         if (self.steps + steps) % self.local_steps == 0:
+            if not finite:
+                self.require_finite([b.x for b in self.blocks], "parameter vector")
             self._exchange()
         self.steps += steps
         self.skipped += 0 if used else steps
@@ -117,17 +122,16 @@ class Engine:
         )
 
     def _exchange(self) -> None:
-        self.require_finite([b.x for b in self.blocks], "parameter vector")
-        clocks = [self.clock(b)._replace(t=self.local_steps) for b in self.blocks]
-        homes = [b.x for b in self.blocks]
-        sent = [_checked(self.method.send(b, clock), b) for b, clock in zip(self.blocks, clocks, strict=True)]
+        sending = [(b, b.x, self.clock(b, self.local_steps)) for b in self.blocks]
+        sent = [_checked(self.method.send(b, clock), len(self.transport.own)) for b, _, clock in sending]
         messages, neighbours = self.transport.exchange(self.round, sent)
-        for b, x, message, clock in zip(self.blocks, homes, messages, clocks, strict=True):
+        for (b, x, clock), message in zip(sending, messages, strict=True):
             self.method.receive(b, message, neighbours, clock)
             b.settle(x, b.scratch)
-            following = clock.iteration + 1
-            within = clock.iteration, clock.exchange + 1, clock.exchanges
-            b.position = (following, 0, self._exchanges(b, following)) if clock.last else within
+            if clock.last:
+                b.position = clock.iteration + 1, 0, self._exchanges(b, clock.iteration + 1)
+            else:
+                b.position = clock.iteration, clock.exchange + 1, clock.exchanges
 
     def _exchanges(self, b: FlatBlock, iteration: int) -> int:
         count = self.method.exchanges(b, iteration)
@@ -154,8 +158,8 @@ def _take(local: steps.LocalStep, b: FlatBlock, g: Tensor) -> None:
         total.add_(torch.sub(x, anchor, out=g))
 
 
-def _checked(message: Any, b: FlatBlock) -> tuple[Tensor, ...]:
-    rows = b.x.shape[0]
-    if not isinstance(message, tuple) or not all(isinstance(v, Tensor) and v.dim() == 2 for v in message):
-        raise TypeError(f"send() must return a tuple of tensors, each of shape [{rows}, anything]: a row per worker.")
+def _checked(message: Any, workers: int) -> tuple[Tensor, ...]:
+    for part in message if isinstance(message, tuple) else [None]:
+        if not isinstance(part, Tensor) or part.ndim != 2 or part.shape[0] != workers:
+            raise TypeError("send() must return a tuple of tensors, each of shape [workers, anything].")
     return message

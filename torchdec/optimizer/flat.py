@@ -49,13 +49,13 @@ class FlatBlock(Block):
         )
         self.cache = None
 
-    def settle(self, x: Tensor, *lent: Tensor) -> None:
+    def settle(self, x: Tensor, lent: Tensor | None = None) -> None:
         """After a call of the method, before which `self.x` was x: let its assignments mean what equations mean.
 
         The parameters are views of x, so a new one is copied there. A variable that was set to x, to another variable
         or to a tensor that is only lent keeps the values that it has now, as it would in a checkpoint.
         """
-        state, taken = vars(self.state), {id(x), *map(id, lent)}
+        state, taken = vars(self.state), {id(x), id(lent)}
         for key, value in state.items():
             if id(value) in taken and isinstance(value, Tensor):
                 state[key] = value.clone()

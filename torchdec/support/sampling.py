@@ -30,6 +30,8 @@ class Sampler:
         epoch, place = divmod(step, self.steps_per_epoch)
         if self._epoch is None or (self._epoch[0] != epoch and self.steps_per_epoch > 1):
             self._epoch = (epoch, *self._deal(epoch))
+        if self.steps_per_epoch == 1:
+            return self._epoch[1:]
         columns = slice(place * self.batch_size, (place + 1) * self.batch_size)
         return self._epoch[1][:, columns], self._epoch[2][:, columns]
 

@@ -39,7 +39,7 @@ class Transport:
     def exchange(self, k: int, messages: list[Message]) -> tuple[list[Message], Neighbours]:
         """Round k. Returns the messages with the rows of neighbours on other ranks appended, and the links."""
         links = self.network.links(k)
-        row_bytes = sum(part.shape[1] * part.element_size() for message in messages for part in message)
+        row_bytes = sum([part.nbytes for message in messages for part in message]) // len(self.own)
         self.bytes_sent += row_bytes * len(links.first) * (1 if links.directed else 2)
         if self.ranks.size == 1:
             return messages, Neighbours(self.network, k, links)._expect(messages)

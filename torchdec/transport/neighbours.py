@@ -113,7 +113,10 @@ class Neighbours:
 
 
 def _edits(t: Tensor) -> int:
-    return 0 if t.is_inference() else t._version
+    try:
+        return t._version
+    except RuntimeError:  # It was made in inference mode.
+        return 0
 
 
 def _to_numpy(column: Tensor) -> np.ndarray:

@@ -23,7 +23,7 @@ def laplacian_product(
     values = v.numpy()
     if out is None or out.shape != v.shape:
         out = torch.from_numpy(np.empty_like(values))  # NumPy asks for huge pages, which makes large models quicker.
-    _compiled()(values, a, b, at_a, at_b, out.zero_().numpy())
+    _compiled()(values, a, b, at_a, at_b, out.numpy())
     return out
 
 
@@ -39,6 +39,7 @@ def on_device(v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: n
 
 
 def _on_cpu(v: np.ndarray, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray, out: np.ndarray) -> None:
+    out.fill(0)
     for e in range(len(a)):
         i, j, at_i, at_j = np.uint64(a[e]), np.uint64(b[e]), v.dtype.type(at_a[e]), v.dtype.type(at_b[e])
         for c in range(v.shape[1]):
