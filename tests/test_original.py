@@ -42,7 +42,7 @@ def test_train_mode_that_does_not_reach_the_workers():
     optimizer = train(make(model=linear().eval()), X, Y, 3)
     optimizer.model.train()
     with pytest.warns(UserWarning, match="Call it on optimizer.workers"):
-        train(optimizer, X, Y, 3)
+        train(optimizer, X, Y, 8)
 
 
 def test_the_right_habits_are_not_warned_about_and_leave_a_plain_model():

@@ -56,10 +56,11 @@ class FlatBlock(Block):
         or to a tensor that is only lent keeps the values that it has now, as it would in a checkpoint.
         """
         state, taken = vars(self.state), {id(x), id(lent)}
-        for key, value in state.items():
-            if id(value) in taken and isinstance(value, Tensor):
-                state[key] = value.clone()
-            taken.add(id(value))
+        if len(taken.union(map(id, state.values()))) < len(taken) + len(state):
+            for key, value in state.items():
+                if id(value) in taken and isinstance(value, Tensor):
+                    state[key] = value.clone()
+                taken.add(id(value))
         if self.x is not x:
             new, self.x = self.x, x
             if new.shape != x.shape:

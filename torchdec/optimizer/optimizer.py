@@ -131,7 +131,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 loss = closure()
         if self._is_over():
             return loss
-        if engine.steps % engine.local_steps == 0:
+        if engine.steps % original.STEPS_BETWEEN_LOOKS == 0:
             self._original.check_changes()
         self._current_groups().refresh()
         if derivative_free:

@@ -11,6 +11,7 @@ from torch import nn
 
 from torchdec.stacking.twins import HOOKS, named_tensors
 
+STEPS_BETWEEN_LOOKS = 8
 _INSTEAD = "Or use torchdec.decentralize, with which a script goes on as it is."
 _WARNINGS = {
     "_call_impl": "The model does not have the workers' latest weights. Call optimizer.consensus() before using it.",
@@ -33,7 +34,7 @@ _CALLS = ("_call_impl", "state_dict", "zero_grad", "parameters")
 
 
 class Original:
-    """Changes to the model are looked for once a round. Calls are caught while its weights are out of date."""
+    """Changes to the model are looked for every few steps. Calls are caught while its weights are out of date."""
 
     def __init__(self, model: nn.Module, workers: nn.Module) -> None:
         self._model, self._workers = model, workers
