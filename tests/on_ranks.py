@@ -7,12 +7,16 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
 from tests import mine
 from tests.helpers import VARIANTS, events, linear, make, rows_of, step, toy
-from torchdec import Monitor, WorkerLoader, decentralize, losses, networks
+from torchdec import Monitor, WorkerLoader, decentralize, losses, methods, networks
+from torchdec.linear.problem import LinearProblem
+from torchdec.problems.objective import Objective
+from torchdec.training.problem import Plan, set_up
 
 N = 10
 X, Y = toy(N, rows=9)
@@ -75,6 +79,19 @@ def script(own=range(N), checkpoint=None, overflow=False):
     return {"checkpoint": checkpoint, "rows": rows_of(optimizer), "output": model.eval()(X).detach()}
 
 
+def certificate(group=None):
+    """Other ranks' rows are spoilt first."""
+    problem = LinearProblem(
+        Objective(l1=0.01, penalize_bias=False), X.numpy(), (Y > 0).long().numpy(), np.arange(90) // 9, N
+    )
+    optimizer, run_round = set_up(problem, networks.Ring(N), methods.Damped(), Plan(20, dtype="float64"), group)
+    for _ in range(20):
+        run_round()
+    objective = problem.objective(optimizer.consensus())
+    problem.features[~np.isin(np.arange(90) // 9, optimizer.own_workers)] = np.nan
+    return objective, problem.certificate(optimizer, objective).lower_bound
+
+
 def error_of(action):
     try:
         action()
@@ -132,6 +149,7 @@ def main(folder, rank, size):
     other, own = rank == size - 1, resumed.own_workers
     checkpoint = torch.load(folder.parent / "script.pt", weights_only=True)
     found["script"] = [script(own), script(own, checkpoint), script(own, overflow=other)]
+    found["certificate"] = certificate(group)
     found["start"] = rows_of(make(model=linear(zero=rank > 0), network=networks.Ring(N), process_group=group))
     found["mismatches"] = [
         error_of(

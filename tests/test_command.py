@@ -101,7 +101,7 @@ def test_a_sweep_lands_in_outputs_under_its_overrides(command, tmp_path):
     (tmp_path / "in").mkdir()
     (tmp_path / "in/rows.csv").write_text("".join(f"{at},{at % 2}\n" for at in range(40)))
     command(f"{QUICK} data=file data.path=in/rows.csv method=damped,extra hydra.job.chdir=true --multirun", out=None)
-    runs = sorted(path.parent for path in tmp_path.glob("outputs/*/*/*/events.*"))
+    runs = sorted(path.parent for path in tmp_path.glob("outputs/*/*/*/result.json"))
     assert [run.name for run in runs] == ["0_method=damped", "1_method=extra"]
     assert min(events(runs[0]).Tags()["scalars"]) == "Objective"
     notes = json.loads((runs[1] / "result.json").read_text())["notes"]

@@ -90,6 +90,12 @@ def test_a_decentralized_script_is_the_same_on_any_ranks_and_outlives_an_overflo
     same(ranks[0]["script"][2]["output"], expected["output"], 0.1)
 
 
+def test_a_certificate_needs_no_other_ranks_rows(ranks):
+    objective, bound = on_ranks.certificate()
+    assert len({found["certificate"] for found in ranks}) == 1
+    assert ranks[0]["certificate"][1] == pytest.approx(bound, abs=0.06 * (objective - bound))
+
+
 def test_start_up(ranks):
     for found in ranks:
         same(found["start"][-1], rows_of(make())[0])

@@ -1,10 +1,13 @@
 """scikit-learn estimators over the command's training code."""
 
+import math
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_consistent_length, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -76,6 +79,10 @@ class _Linear(BaseEstimator):
         model = optimizer.consensus()
         self.coef_, self.intercept_ = (model.get_parameter(name).detach().numpy() for name in ("weight", "bias"))
         self.objective_, self.n_iter_ = problem.objective(model), optimizer.round
+        certificate = problem.certificate(optimizer, self.objective_)
+        self.certified_gap_ = math.inf if (gap := certificate.gap(self.objective_)) is None else gap
+        if warning := problem.warning(certificate, self.objective_):
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         self.selected_features_ = np.flatnonzero(objective.selected(self.coef_))
 
     def _scores(self, X: Any) -> np.ndarray:
@@ -103,6 +110,8 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
     Attributes:
         coef_, intercept_, classes_: as in `LinearSVC`.
         objective_: the objective of the fitted model on the training rows.
+        certified_gap_: a proved bound on (objective_ − optimum) / optimum; infinite if no useful one was found. A fit
+            that is known to end more than 1% above the optimum gives a `ConvergenceWarning`.
         selected_features_: column numbers; of interest with `l1`.
     """
 

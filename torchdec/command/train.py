@@ -1,6 +1,7 @@
 """One job of the command, from its config to its files."""
 
 import logging
+import math
 import time
 import warnings
 from dataclasses import asdict
@@ -17,7 +18,7 @@ from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support import checks
 from torchdec.support.text import Report, some
 from torchdec.training import files, run
-from torchdec.training.problem import set_up
+from torchdec.training.problem import Problem, set_up
 from torchdec.transport import Ranks
 
 # These keys do not change the iterates, so they may differ on resuming.
@@ -62,14 +63,31 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
 
     optimizer.consensus()
     worst = ranks.combine(problem.worst_objective(optimizer), max, "the closing report")
+    proof = _proof(problem, optimizer, worst, report)
     if not ranks.rank:
-        result = _result(job, optimizer, worst, optimum) | {"seconds": seconds, "notes": notes}
+        result = _result(job, optimizer, worst, optimum) | proof | {"seconds": seconds, "notes": notes}
+        monitor.append({f"certificate/{key}": proof[key] for key in ("lower_bound", "certified_gap")})
         files.save(directory / files.MODEL, optimizer.model.state_dict())
         if job.data:
             described = {"classes": job.data.classes, "encoding": asdict(job.data.encoding), "model": config["model"]}
             files.save(directory / files.ENCODING, described)
         files.save(directory / files.RESULT, result)
         print(_table(result, directory))
+
+
+def _proof(problem: Problem, optimizer: DecentralizedOptimizer, worst: float, report: Report) -> dict[str, Any]:
+    if not isinstance(problem, LinearProblem):
+        return dict.fromkeys(("lower_bound", "certified_gap", "certificate_bytes"))
+    certificate = problem.certificate(optimizer, worst)
+    if certificate.gap(worst) is None:
+        report(
+            "No lower bound above 0 was found, so no gap is certified. The optimum may be 0; a penalty prevents that."
+        )
+    if warning := problem.warning(certificate, worst):
+        report(warning)
+    # In each pass, every worker gets a point and returns a sum of its size.
+    size = certificate.passes * optimizer.network.num_workers * 2 * 8 * problem.size
+    return {"lower_bound": certificate.lower_bound, "certified_gap": certificate.gap(worst), "certificate_bytes": size}
 
 
 def _settings(config: dict[str, Any], job: Job) -> dict[str, Any]:
@@ -132,6 +150,10 @@ def _table(result: dict[str, Any], directory: Path) -> str:
         return f"{value:.6g}  ({(value - optimum) / abs(optimum):.3%} above the optimum)"
 
     rows = {"objective": with_gap(result["objective"]), "worst worker": with_gap(result["worst_worker_objective"])}
+    if result["lower_bound"] is not None:
+        gap = result["certified_gap"]
+        proved = f"no worker is more than {math.ceil(1e5 * (gap or 0)) / 1e5:.3%} above the optimum"
+        rows["certified"] = "no useful bound was found" if gap is None else proved
     styles = {
         "optimum": ".6g",
         "train_accuracy": ".2%",

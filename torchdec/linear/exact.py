@@ -18,10 +18,10 @@ _log = logging.getLogger("torchdec")
 def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, insist: bool) -> float | None:
     """For a model with k outputs. None if finding it would take long, unless `insist`."""
     if not insist and (features.size * k > _QUICK_ENTRIES or k * (features.shape[1] + 1) > _QUICK_PARAMETERS):
-        _log.info("The problem is too large for a quick exact solve, so no gap is shown. exact=true solves it anyway.")
+        _log.info("An exact solve would take long, so the curves show no gap. exact=true solves it anyway.")
         return None
     if importlib.util.find_spec("cvxpy") is None:
-        message = "The exact optimum, and so the gap, needs cvxpy: install torchdec's extra [exact]."
+        message = "The exact optimum, for curves of the gap, needs cvxpy: install torchdec's extra [exact]."
         if insist:
             raise ValueError(message)
         _log.info(message)
@@ -53,6 +53,6 @@ def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, ins
     with suppress(cp.SolverError):
         program.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
     if program.status != cp.OPTIMAL:
-        _log.info("The exact solver did not converge, so no gap is shown. Badly scaled features are the usual cause.")
+        _log.info("The exact solver did not converge, so the curves show no gap. Are the features scaled?")
         return None
     return float(program.value)

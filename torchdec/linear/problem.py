@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from torchdec.linear import exact
+from torchdec.linear.certificate import Certificate, certify
 from torchdec.linear.evaluator import Evaluator, scores
+from torchdec.linear.sums import Sums, on_all_ranks
 from torchdec.methods import Scale
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.training.autograd import autograd_rounds
@@ -85,6 +87,23 @@ class LinearProblem(RowProblem):
 
     def optimum(self, insist: bool) -> float | None:
         return exact.optimum(self.settings, self.features, self.targets, self.outputs, insist)
+
+    def certificate(self, optimizer: DecentralizedOptimizer, objective: float) -> Certificate:
+        """From the consensus, as tight as `objective` needs. Every rank must call it, and uses only its own rows."""
+        own, model = optimizer.own_workers, optimizer.consensus()
+        rows = slice(sum(self.sizes[: own.start]), sum(self.sizes[: own.stop]))
+        x = torch.cat([model.get_parameter("weight").T, model.get_parameter("bias")[None]]).detach().double().numpy()
+        targets = self.targets[rows]
+        if self.start and not (self.settings.penalize_bias and (self.weight_decay or self.l1)):
+            x[-1], targets = x[-1] - self.start, targets - self.start  # The same problem, with less rounding.
+        sums = Sums(
+            self.settings, self.features[rows] if len(own) < len(self.sizes) else self.features, targets, self.outputs
+        )
+        work = partial(certify, self.settings, x, objective, self.features.size)
+        return Certificate(*on_all_ranks(engine_of(optimizer).ranks, sums, len(self.targets), work))
+
+    def warning(self, certificate: Certificate, objective: float) -> str:
+        return certificate.warning(objective, at_start=self.objective(self.model("float64")))
 
     @cached_property
     def _row_square(self) -> float:

@@ -40,7 +40,7 @@ class ProblemMonitor(Monitor):
         every: int | None,
         hparams: dict[str, Any],
     ) -> None:
-        self._problem = problem
+        self._problem, self._directory = problem, directory
         curves: dict[str, Any] = {"objective": problem.objective, "metrics": problem.metrics, "optimum": optimum}
         super().__init__(optimizer, directory, every=every, hparams=hparams, **curves)
 
@@ -49,6 +49,15 @@ class ProblemMonitor(Monitor):
         self._after_step()
         if flush:
             self._flush()
+
+    def append(self, scalars: dict[str, float | None]) -> None:
+        """A point at the last round, after closing. It takes a new writer: the old one would purge the curves."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        if known := {tag: value for tag, value in scalars.items() if value is not None}:
+            with SummaryWriter(str(self._directory), filename_suffix=".end") as writer:
+                for tag, value in known.items():
+                    writer.add_scalar(tag, value, self._optimizer.round)
 
     def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
         stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}

@@ -1,0 +1,83 @@
+"""The lower bound against an exact solver, and what the command and the estimators make of it."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from tests.helpers import events, pinball_optimum, result, standardized, svm_optimum
+from torchdec import DecentralizedQuantileRegressor, DecentralizedSVC, methods, networks
+from torchdec.linear.problem import LinearProblem
+from torchdec.problems.objective import Objective
+from torchdec.training.problem import Plan, set_up
+
+LOSSES = [("hinge", 2), ("hinge", 3), ("pinball", 0), ("absolute", 0), ("logistic", 2), ("logistic", 4), ("squared", 0)]
+
+
+def random_problem(seed, loss, classes):
+    """With features of unlike scales, some of them empty or repeated, and any kind of penalty."""
+    random = np.random.default_rng([seed, classes, len(loss)])
+    rows, width = random.integers(25, 70), random.integers(1, 7)
+    x = random.normal(size=(rows, width)) * (random.random((rows, width)) < 0.7) * 10 ** random.uniform(-1, 1, width)
+    x = np.column_stack([x, x[:, 0] * random.integers(2)])
+    signal = x[:, 0] / (x[:, 0].std() or 1) + 2 * random.normal(size=rows)
+    y = np.argsort(np.argsort(signal)) * classes // rows if classes else signal + random.choice([0, 30])
+    r, l1 = (on * 10 ** random.uniform(-4, 0) for on in divmod(seed % 4, 2))
+    settings = Objective(loss, r, l1, random.uniform(0.1, 0.9), penalize_bias=seed % 8 < 4)
+    return LinearProblem(settings, sparse.csr_array(x) if seed % 3 else x, y, np.arange(rows) % 3, 3, classes)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("loss", "classes"), LOSSES)
+def test_the_bound_never_exceeds_the_optimum_and_is_nearly_always_tight(loss, classes, dtype, monkeypatch):
+    tight = []
+    for seed in range(16) if dtype == "float32" else range(16, 32):
+        monkeypatch.setattr("torchdec.linear.certificate._WHITEN_UP_TO", 0 if seed % 5 == 0 else 1000)
+        problem, rounds = random_problem(seed, loss, classes), (1, 30)[seed % 7 > 1]
+        optimizer, run_round = set_up(problem, networks.Ring(3), methods.Damped(), Plan(rounds, dtype=dtype))
+        for _ in range(rounds):
+            run_round()
+        optimizer.consensus()
+        worst, optimum = problem.worst_objective(optimizer), problem.optimum(True)
+        if optimum is not None:
+            certificate = problem.certificate(optimizer, worst)
+            assert certificate.lower_bound <= optimum + 2e-8 * (1 + optimum), seed  # the exact solver's own tolerance
+            assert certificate.lower_bound <= certificate.upper_bound <= worst, seed
+            tight.append(optimum - certificate.lower_bound < 0.1 * (worst - optimum) + 1e-6 * optimum + 1e-7)
+    assert sum(tight) >= 14
+
+
+def test_the_command_reports_it_without_an_exact_solver(command):
+    run = command("data.test_fraction=0 exact=false rounds=100")
+    found, optimum = result(run), svm_optimum(*standardized("breast_cancer"), 0.01)
+    true_gap = found["worst_worker_objective"] / optimum - 1
+    assert true_gap <= found["certified_gap"] < 1.1 * true_gap
+    assert f"no worker is more than {found['certified_gap']:.2%}"[:-2] in run.out
+    logged = events(run.directory)
+    assert logged.Scalars("certificate/lower_bound")[-1].value == pytest.approx(found["lower_bound"])
+    assert len(logged.Scalars("Objective")) > 40
+    assert "far from" not in run.err
+
+
+def test_the_command_says_when_it_ends_far_away_or_has_no_bound(command):
+    far = command("rounds=3 network=ring exact=false")
+    assert "far from the optimum" in far.err
+    assert "more rounds" in result(far)["notes"][-1]
+    separable = command("data=wine problem.weight_decay=0 rounds=20 exact=false", out="separable")
+    assert "no useful bound" in separable.out
+    assert result(separable)["certified_gap"] is None
+
+
+def test_an_estimator_warns_on_raw_features_and_certifies_its_gap():
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.normal(50_000, 15_000, 200), random.integers(2, size=200)])
+    y = x[:, 0] / 15_000 + 10 * x[:, 1] + random.normal(size=200)
+    with pytest.warns(ConvergenceWarning, match="common scale"):
+        fitted = DecentralizedQuantileRegressor().fit(x, y)
+    true_gap = fitted.objective_ / pinball_optimum(x, y, 0.5, 0.5) - 1
+    assert true_gap <= fitted.certified_gap_ < 1.3 * true_gap
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_a_good_fit_does_not_warn():
+    assert 0 < DecentralizedSVC().fit(*standardized("breast_cancer")).certified_gap_ < 1e-3

@@ -1,0 +1,166 @@
+"""A proof of how far an answer can be from the optimum, whichever method found it.
+
+Any slopes β in the sets of `duals` give a lower bound on the optimum, by weak duality:
+
+    u = mean β a        D(β) = mean worth(β) − ‖soft_threshold(u, l1)‖² / (2r)
+
+With r = 0 it needs ‖u‖∞ ≤ l1, which scaling β achieves. Entries of u that belong to unpenalised parameters must be 0,
+which a correction of the β inside their sets achieves, up to rounding.
+
+Good β come from the method of multipliers, started at the answer. Nothing rests on its convergence: it only decides
+how tight the bound is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.sparse.linalg import LinearOperator, cg
+
+from torchdec.linear.sums import Mean
+from torchdec.problems.objective import Objective
+
+_FAR = 0.01  # An answer is far from the optimum if another point is known to be better by this share.
+_SLACK = 0.05  # The search ends when the bound's own error is at most this share of the gap,
+_LEAST_GAP = 1e-7  # or when the gap is this small,
+_MOST_PRODUCTS, _FEWEST_PASSES, _MOST_PASSES = 4e9, 300, 4000  # or when it has used these up.
+_INNER_STEPS, _INNER_TOLERANCE, _SOLVED = 100, 1e-3, 1e-2  # The last two are shares of the first gradient.
+_MOST_STEPS_KEPT, _MOST_NUMBERS_KEPT = 30, 3_000_000  # by L-BFGS
+_MU_DOWN, _MU_UP, _LEAST_MU = 0.4, 1.5, 1e-3  # The last is a share of the first μ.
+_L1_STIFFNESS = 0.1  # of the smoothed L1 penalty, against the loss
+_WHITEN_UP_TO = 1000  # features
+_ROUNDING = 1e-11  # relative
+
+
+class Certificate(NamedTuple):
+    lower_bound: float  # 0 if nothing better was found
+    upper_bound: float  # the least objective that the search came by
+    passes: int  # over the rows
+
+    def gap(self, objective: float) -> float | None:
+        """At least (objective − optimum) / optimum. None if the bound is too weak to tell."""
+        gap = (objective - self.lower_bound) / self.lower_bound if self.lower_bound > 0 else math.inf
+        return gap if math.isfinite(gap) else None
+
+    def warning(self, objective: float, at_start: float) -> str:
+        """If the answer is known to be far from the optimum. Near an optimum of 0, a large ratio means nothing."""
+        above = objective - self.upper_bound
+        if not above > _FAR * max(self.upper_bound, _FAR * at_start):
+            return ""
+        return (
+            f"Training ended far from the optimum: the objective is {objective:.4g}, and {self.upper_bound:.4g} can be "
+            "reached. Train for more rounds, and bring the features to a common scale."
+        )
+
+
+def certify(settings: Objective, x: np.ndarray, objective: float, entries: int, mean: Mean) -> tuple[float, float, int]:
+    """The fields of a `Certificate` for this objective, from a point x near it. The features have `entries` numbers."""
+    with np.errstate(all="ignore"):
+        search = _Search(settings, x, mean)
+        allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
+        lower, upper = 0.0, min(objective, search.objective())
+        while (
+            math.isfinite(upper)
+            and search.passes < allowed
+            and upper - lower > max(_SLACK * (objective - upper), _LEAST_GAP * upper)
+        ):
+            u = search.advance()
+            lower, upper = max(lower, search.bound(u)), min(upper, search.objective())  # A NaN changes neither.
+            if upper < _LEAST_GAP * objective:
+                break
+    return float(lower), float(upper), search.passes
+
+
+class _Search:
+    def __init__(self, settings: Objective, x: np.ndarray, mean: Mean) -> None:
+        self._x, self._of_rows, self.passes = x, mean, 0
+        self._penalized = np.ones((len(x), 1))
+        self._penalized[-1] = settings.penalize_bias
+        self._penalized *= bool(settings.weight_decay or settings.l1)
+        self._r, self._l1 = settings.weight_decay, settings.l1
+        self._gamma = np.zeros_like(x)  # the L1 penalty's slopes
+        (self._moments,) = self._mean("moments", len(x) <= _WHITEN_UP_TO)
+        diagonal = np.diag(self._moments) if self._moments.ndim == 2 else self._moments
+        self._diagonal = np.where(diagonal > 0, diagonal, 1.0)[:, None]
+        # μ is the width, in units of the output, over which a kink is rounded off.
+        typical = float(self._mean("loss", x)[0]) / min(settings.slopes) if settings.slopes else 0.5
+        self._mu = {"squared": 1.0, "logistic": 10.0}.get(settings.loss, typical or 1.0)
+        self._mu_range = self._mu * (1 if settings.smooth else _LEAST_MU), self._mu
+
+    def objective(self) -> float:
+        x = self._x * self._penalized
+        return float(self._mean("loss", self._x)[0] + self._r / 2 * np.vdot(x, x) + self._l1 * np.abs(x).sum())
+
+    def advance(self) -> np.ndarray:
+        """One step of the method of multipliers. Returns u."""
+        start, mu = self._x, self._mu
+        stiffness = self._penalized * self._diagonal * (_L1_STIFFNESS / mu if self._l1 else 0)
+        forth, back = self._whitening(1 / mu, self._r * self._penalized + stiffness)
+
+        def l1_slopes(x: np.ndarray) -> np.ndarray:
+            return np.clip(self._gamma + stiffness * x, -self._l1, self._l1)
+
+        def smoothed(v: np.ndarray) -> tuple[float, np.ndarray]:
+            x = start + forth(v.reshape(start.shape))
+            (loss, u), gamma, decay = self._mean("smoothed", x, mu), l1_slopes(x), self._r * self._penalized * x
+            price = np.divide(np.square(gamma - self._gamma), 2 * stiffness, np.zeros_like(x), where=stiffness > 0)
+            return float(loss + np.vdot(gamma + decay / 2, x) - price.sum()), back(u + gamma + decay).ravel()
+
+        value, gradient = smoothed(np.zeros(start.size))
+        unit = float(np.linalg.norm(gradient)) or 1.0  # The first trial step has length 1.
+
+        def scaled(v: np.ndarray) -> tuple[float, np.ndarray]:
+            new, gradient = smoothed(unit * v)
+            return (new - value) / unit**2, gradient / unit
+
+        memory = int(np.clip(_MOST_NUMBERS_KEPT // start.size, 5, _MOST_STEPS_KEPT))
+        options: Any = {"maxfun": _INNER_STEPS, "maxcor": memory, "ftol": 0, "gtol": _INNER_TOLERANCE / start.size**0.5}
+        found = optimize.minimize(scaled, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
+        self._x = start + forth(unit * found.x.reshape(start.shape))
+        self._gamma = l1_slopes(self._x)
+        # A smaller μ makes each step worth more, and harder to take.
+        solved = np.linalg.norm(found.jac) < _SOLVED
+        self._mu = float(np.clip(mu * (_MU_DOWN if solved else _MU_UP), *self._mu_range))
+        return self._mean("advance", self._x, mu)[0]
+
+    def bound(self, u: np.ndarray) -> float:
+        """D at the present slopes, once they are made admissible; or 0."""
+        free = 1 - self._penalized
+        forth, back = self._whitening(1.0, 0 * free, only_bias=bool(self._penalized.any()))
+        correction = self._correction(u, lambda v: free * forth(v), lambda v: back(free * v)) if free.any() else 0 * u
+        outside, worth, squares, u = self._mean("corrected", correction, 1.0)
+        largest = np.abs(u * self._penalized).max()
+        if not self._r and largest > self._l1:
+            factor = (1 - _ROUNDING) * self._l1 / largest
+            outside, worth, squares, u = self._mean("corrected", correction, factor)
+        left = np.linalg.norm(back(free * u))
+        shrunk = np.maximum(np.abs(u * self._penalized) - self._l1, 0)
+        if outside or not left <= _ROUNDING * math.sqrt(squares) or (shrunk.any() and not self._r):
+            return 0.0
+        rounding = _ROUNDING * (abs(worth) + math.sqrt(squares) * np.linalg.norm(self._x * self._diagonal**0.5))
+        return float(worth - (np.vdot(shrunk, shrunk) / (2 * self._r) if self._r else 0) - rounding)
+
+    def _correction(self, u: np.ndarray, forth: Callable[..., Any], back: Callable[..., Any]) -> np.ndarray:
+        def change(v: np.ndarray) -> np.ndarray:
+            return back(self._mean("moved", forth(v.reshape(u.shape)))[0]).ravel()
+
+        unknowns = int((1 - self._penalized).sum()) * u.shape[1]
+        operator = LinearOperator((u.size, u.size), change, dtype=float)
+        v, _ = cg(operator, -back(u).ravel(), rtol=0, atol=_ROUNDING / 100, maxiter=min(3 * unknowns, 4 * _INNER_STEPS))
+        return forth(v.reshape(u.shape))
+
+    def _whitening(self, factor: float, added: np.ndarray, only_bias: bool = False) -> tuple[Any, Any]:
+        """T and its transpose, with T Tᵀ about the inverse of factor · moments + diag(added)."""
+        diagonal = factor * self._diagonal + added
+        if self._moments.ndim == 1 or only_bias:
+            return (lambda v: v / diagonal**0.5,) * 2
+        scaled = factor * self._moments / np.sqrt(diagonal * diagonal.T)
+        np.fill_diagonal(scaled, 1 + 1e-10)  # Features may depend on each other.
+        root = linalg.solve_triangular(linalg.cholesky(scaled), np.eye(len(scaled))) / diagonal**0.5
+        return (lambda v: root @ v), (lambda v: root.T @ v)
+
+    def _mean(self, name: str, *arguments: Any) -> list[np.ndarray]:
+        self.passes += 1
+        return self._of_rows(name, *arguments)
