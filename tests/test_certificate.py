@@ -24,7 +24,10 @@ def random_problem(seed, loss, classes):
     y = np.argsort(np.argsort(signal)) * classes // rows if classes else signal + random.choice([0, 30])
     r, l1 = (on * 10 ** random.uniform(-4, 0) for on in divmod(seed % 4, 2))
     settings = Objective(loss, r, l1, random.uniform(0.1, 0.9), penalize_bias=seed % 8 < 4)
-    return LinearProblem(settings, sparse.csr_array(x) if seed % 3 else x, y, np.arange(rows) % 3, 3, classes)
+    weights = random.integers(5, size=rows) / 2 if random.random() < 0.3 else None
+    return LinearProblem(
+        settings, sparse.csr_array(x) if seed % 3 else x, y, np.arange(rows) % 3, 3, classes, weights=weights
+    )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -69,8 +69,8 @@ def test_a_full_disk_keeps_the_previous_checkpoint(command, interrupt, monkeypat
 
 
 def released(checkpoint):
-    """As saved before there was a key `model`."""
-    del checkpoint["settings"]["model"]
+    """As saved before there were `model` and `class_weight`."""
+    del checkpoint["settings"]["model"], checkpoint["settings"]["problem"]["class_weight"]
     return checkpoint
 
 
@@ -90,6 +90,7 @@ def flip_a_weight(path):
         (None, "problem.weight_decay=0.5", "problem.weight_decay is 0.5 here but 0.01"),
         (None, "seed=1", "seed is 1 here but 0"),
         (lambda path: torch.save(released(files.load(path)), path), "model=mlp", "model.name is mlp here but linear"),
+        (lambda path: torch.save(released(files.load(path)), path), "problem.class_weight=balanced", "class_weight is"),
         (None, "data=wine", "data.name is wine"),
         (None, "resume=false", "already holds a run"),
     ],

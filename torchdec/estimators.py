@@ -24,39 +24,18 @@ __all__ = ["DecentralizedQuantileRegressor", "DecentralizedSVC"]
 
 
 class _Linear(BaseEstimator):
-    def __init__(
-        self,
-        *,
-        weight_decay: float = 0.01,
-        l1: float = 0.0,
-        penalize_bias: bool = True,
-        network: networks.Network | None = None,
-        partition: str = "iid",
-        method: str | Method = "damped",
-        rounds: int = 300,
-        local_steps: int = 8,
-        lr: float | None = None,
-        batch_size: int | None = None,
-        selection_threshold: float = 0.01,
-        max_memory_gb: float = DEFAULT_LIMIT_GB,
-        random_state: Any = 0,
-    ) -> None:
-        self.weight_decay, self.l1, self.penalize_bias = weight_decay, l1, penalize_bias
-        self.network, self.partition, self.method = network, partition, method
-        self.rounds, self.local_steps, self.lr, self.batch_size = rounds, local_steps, lr, batch_size
-        self.selection_threshold, self.max_memory_gb, self.random_state = (
-            selection_threshold,
-            max_memory_gb,
-            random_state,
-        )
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """scikit-learn reads the parameters off the signature, so each estimator spells them out."""
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _train(self, X: Any, y: np.ndarray, workers: Any, classes: int, loss: str, quantile: float = 0.5) -> None:
-        objective = Objective(loss, self.weight_decay, self.l1, quantile, self.penalize_bias, self.selection_threshold)
+    def _train(self, X: Any, y: np.ndarray, workers: Any, classes: Any = (), **loss: Any) -> None:
+        shared = {key: getattr(self, key) for key in ("weight_decay", "l1", "penalize_bias", "selection_threshold")}
+        objective = Objective(**shared, **loss)
         state = self.random_state
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31))
         if workers is None:
@@ -69,7 +48,15 @@ class _Linear(BaseEstimator):
             if network.num_workers != len(sites):
                 raise ValueError(f"`workers` names {len(sites)} workers, but the network has {network.num_workers}.")
         features = sparse.csr_array(X) if sparse.issparse(X) else X
-        problem = LinearProblem(objective, features, y, workers, network.num_workers, classes)
+        problem = LinearProblem(
+            objective,
+            features,
+            y,
+            workers,
+            network.num_workers,
+            len(classes),
+            weights=objective.row_weights(y, classes),
+        )
         plan = Plan(
             self.rounds, self.local_steps, self.lr, self.batch_size, seed, "fused", "float64", self.max_memory_gb
         )
@@ -83,6 +70,8 @@ class _Linear(BaseEstimator):
         self.certified_gap_ = math.inf if (gap := certificate.gap(self.objective_)) is None else gap
         if warning := problem.warning(certificate, self.objective_):
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        if warning := problem.one_class_warning(model, "set class_weight='balanced'"):
+            warnings.warn(warning, stacklevel=3)
         self.selected_features_ = np.flatnonzero(objective.selected(self.coef_))
 
     def _scores(self, X: Any) -> np.ndarray:
@@ -101,6 +90,7 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
     Args:
         network: by default a `RandomGeometric` one with 16 workers, or with as many as `fit(workers=)` names.
         partition: how rows are dealt if `fit` is not told: "iid", "label_sorted" or "dirichlet".
+        class_weight: "balanced", or a weight for some of the labels, as in `LinearSVC`. Use it for rare classes.
         penalize_bias: whether the penalties cover the intercept.
         batch_size: rows per worker and step; all by default.
         selection_threshold: `selected_features_` have a weight above this share of the largest.
@@ -115,14 +105,37 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
         selected_features_: column numbers; of interest with `l1`.
     """
 
-    def fit(self, X: Any, y: Any, workers: Any = None) -> Self:
+    class_weight: Any = None  # for a pickle from before there was this argument
+
+    def __init__(
+        self,
+        *,
+        weight_decay: float = 0.01,
+        l1: float = 0.0,
+        penalize_bias: bool = True,
+        class_weight: Any = None,
+        network: networks.Network | None = None,
+        partition: str = "iid",
+        method: str | Method = "damped",
+        rounds: int = 300,
+        local_steps: int = 8,
+        lr: float | None = None,
+        batch_size: int | None = None,
+        selection_threshold: float = 0.01,
+        max_memory_gb: float = DEFAULT_LIMIT_GB,
+        random_state: Any = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None) -> Self:
         """`workers`, if given, names each row's worker. Sorted, the names are the network's workers 0, 1, ..."""
+        workers = _workers(by_position, workers)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError("y has only one class. A classifier needs two or more.")
-        self._train(X, labels, workers, len(classes), "hinge")
+        self._train(X, labels, workers, classes.tolist(), loss="hinge", class_weight=self.class_weight)
         self.classes_ = classes
         return self
 
@@ -160,17 +173,26 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
         max_memory_gb: float = DEFAULT_LIMIT_GB,
         random_state: Any = 0,
     ) -> None:
-        # scikit-learn reads the parameters off the signature, so it has to be spelled out again.
-        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+        self._keep(locals())
 
     quantile: float
 
-    def fit(self, X: Any, y: Any, workers: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None) -> Self:
         """`workers` is as for `DecentralizedSVC.fit`."""
+        workers = _workers(by_position, workers)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        self._train(X, y.astype(np.float64), workers, 0, "pinball", self.quantile)
+        self._train(X, y.astype(np.float64), workers, loss="pinball", quantile=self.quantile)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         return self._scores(X)
+
+
+def _workers(by_position: tuple[Any, ...], by_name: Any) -> Any:
+    if len(by_position) + (by_name is not None) > 1:
+        raise TypeError("fit takes X, y and workers=.")
+    if by_position and by_position[0] is not None:
+        message = "The third argument of fit names each row's worker, and is no sample weight. Pass it as workers=."
+        warnings.warn(message, stacklevel=3)
+    return by_position[0] if by_position else by_name

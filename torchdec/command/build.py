@@ -64,7 +64,8 @@ def build(config: dict[str, Any], report: Report) -> Job:
     else:
         workers = _workers_of_sites(data.sites, network)[data.site_of_row]
         report(f"The data names {n} workers, {some(data.sites)}, so no partition is applied.")
-    rows = objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test
+    weights = objective.row_weights(data.targets, data.classes or ())
+    rows = objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test, weights
     build_model = model(config["model"])
     problem = LinearProblem(*rows) if build_model is None else ModuleProblem(build_model, plan.seed, *rows)
     return Job(problem, _faulty(network, config), chosen, plan, data)

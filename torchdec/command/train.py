@@ -15,6 +15,7 @@ from torchdec.command import launch, schema
 from torchdec.command.build import PATHS, Job, build
 from torchdec.linear.problem import LinearProblem
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.support.text import Report, some
 from torchdec.training import files, run
@@ -65,6 +66,9 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     worst = ranks.combine(problem.worst_objective(optimizer), max, "the closing report")
     proof = _proof(problem, optimizer, worst, report)
     if not ranks.rank:
+        fix = "set problem.class_weight=balanced"
+        if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
+            report(warning)
         result = _result(job, optimizer, worst, optimum) | proof | {"seconds": seconds, "notes": notes}
         monitor.append({f"certificate/{key}": proof[key] for key in ("lower_bound", "certified_gap")})
         files.save(directory / files.MODEL, optimizer.model.state_dict())
@@ -131,7 +135,9 @@ def _result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: 
         "test_rows": len(job.data.test[1]) if job.data and job.data.test else None,
     }
     result |= {
-        f"{part}_{kind}": metrics.get(f"{kind}/{part}") for kind in ("accuracy", "loss") for part in ("train", "test")
+        f"{part}_{kind}": metrics.get(f"{kind}/{part}")
+        for kind in ("accuracy", "balanced_accuracy", "loss")
+        for part in ("train", "test")
     }
     if job.data and isinstance(problem, LinearProblem) and problem.l1:
         names = job.data.encoding.feature_names
@@ -162,6 +168,9 @@ def _table(result: dict[str, Any], directory: Path) -> str:
         "test_loss": ".6g",
     }
     rows |= {key.replace("_", " "): format(result[key], s) for key, s in styles.items() if result[key] is not None}
+    for part in ("train", "test"):
+        if (balanced := result[f"{part}_balanced_accuracy"]) is not None:
+            rows[f"{part} accuracy"] += f"  ({balanced:.2%} balanced)"
     if (selected := result.get("selected_features")) is not None:
         rule = f"{len(selected)} with |weight| above {result['selection_threshold']:g} of the largest"
         rows["features"] = f"{rule}: {some(selected, 4)}"

@@ -22,21 +22,23 @@ class Evaluator:
     linear on a ball that holds them all, and add up to one linear function. Only the other rows are gone through.
     """
 
-    def __init__(self, settings: Objective, features: Any, targets: np.ndarray) -> None:
+    def __init__(self, settings: Objective, features: Any, targets: np.ndarray, weights: np.ndarray) -> None:
+        self.weights = torch.from_numpy(weights)
         self.settings, self.features, self.targets = settings, features, torch.from_numpy(targets)
 
     @torch.no_grad()
     def __call__(self, weight: Tensor, bias: Tensor) -> Tensor:
         """At each of `[points, outputs, features]` and `[points, outputs]`."""
-        features, targets, total = self.features, self.targets, torch.zeros(len(bias), dtype=torch.float64)
+        features, targets, weights = self.features, self.targets, self.weights
+        total = torch.zeros(len(bias), dtype=torch.float64)
         if not self.settings.smooth and len(bias) > _FEW_POINTS and len(targets) * bias.numel() > _FEW_SCORES:
             total, bent = self._linear_part(weight, bias)
             if not bent.all():
-                features, targets = features[bent.numpy()], targets[bent]
+                features, targets, weights = features[bent.numpy()], targets[bent], weights[bent]
         together = min(max(1, _MOST_SCORES // (max(features.shape) * bias.shape[1])), _MOST_POINTS)
         for part, w, b in zip(total.split(together), weight.split(together), bias.split(together), strict=True):
             outputs = scores(features, w.flatten(0, 1), b.flatten()).view(len(targets), *b.shape)
-            part += self.settings.row_losses(outputs, targets[:, None].expand(-1, len(b))).sum(dim=0)
+            part += weights @ self.settings.row_losses(outputs, targets[:, None].expand(-1, len(b)))
             penalized = torch.cat([w.flatten(1), b], dim=1) if self.settings.penalize_bias else w.flatten(1)
             part.div_(len(self.targets)).add_(self.settings.penalty(penalized))
         return total
@@ -54,7 +56,7 @@ class Evaluator:
         outputs = scores(self.features, weight_0, bias_0)
         flat = self.settings.room(outputs, self.targets) > radius * torch.from_numpy(self.row_squares).sqrt()
         with torch.enable_grad():
-            loss = (self.settings.row_losses(outputs.requires_grad_(), self.targets) * flat).sum()
+            loss = (self.settings.row_losses(outputs.requires_grad_(), self.targets) * flat) @ self.weights
             (slopes,) = torch.autograd.grad(loss, outputs)
         gradient = _product(self.features.T, slopes).T.flatten()
         return loss + torch.cat([w @ gradient + b @ slopes.sum(dim=0) for w, b in offsets()]), ~flat

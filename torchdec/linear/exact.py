@@ -15,7 +15,9 @@ _QUICK_ENTRIES, _QUICK_PARAMETERS = 60_000, 500
 _log = logging.getLogger("torchdec")
 
 
-def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, insist: bool) -> float | None:
+def optimum(
+    settings: Objective, features: Any, targets: np.ndarray, weights: np.ndarray, k: int, insist: bool
+) -> float | None:
     """For a model with k outputs. None if finding it would take long, unless `insist`."""
     if not insist and (features.size * k > _QUICK_ENTRIES or k * (features.shape[1] + 1) > _QUICK_PARAMETERS):
         _log.info("An exact solve would take long, so the curves show no gap. exact=true solves it anyway.")
@@ -30,21 +32,20 @@ def optimum(settings: Objective, features: Any, targets: np.ndarray, k: int, ins
 
     x = cp.Variable((features.shape[1] + 1, k))
     outputs = sparse.hstack([sparse.csr_array(features), np.ones((len(targets), 1))], format="csr") @ x
+    losses: Any
     if settings.slopes:
         (under, over), error = settings.slopes, outputs[:, 0] - targets
-        loss = cp.sum(cp.maximum(over * error, -under * error))
+        losses = cp.maximum(over * error, -under * error)
     elif settings.loss == "squared":
-        loss = cp.sum_squares(outputs[:, 0] - targets) / 2
-    elif settings.loss == "logistic" and k == 1:
-        loss = cp.sum(cp.logistic(cp.multiply(1 - 2 * targets, outputs[:, 0])))
-    elif settings.loss == "logistic":
-        loss = cp.sum(cp.log_sum_exp(outputs, axis=1)) - cp.sum(cp.multiply(np.eye(k)[targets], outputs))
+        losses = cp.square(outputs[:, 0] - targets) / 2
     elif k == 1:
-        loss = cp.sum(cp.pos(1 - cp.multiply(2 * targets - 1, outputs[:, 0])))
+        margins = cp.multiply(2 * targets - 1, outputs[:, 0])
+        losses = cp.logistic(-margins) if settings.smooth else cp.pos(1 - margins)
     else:
         chosen = np.eye(k)[targets]
-        loss = cp.sum(cp.max(outputs + 1 - chosen, axis=1)) - cp.sum(cp.multiply(chosen, outputs))
-    total, penalized = loss / len(targets), x if settings.penalize_bias else x[:-1]
+        largest = cp.log_sum_exp(outputs, axis=1) if settings.smooth else cp.max(outputs + 1 - chosen, axis=1)
+        losses = largest - cp.sum(cp.multiply(chosen, outputs), axis=1)
+    total, penalized = weights @ losses / len(targets), x if settings.penalize_bias else x[:-1]
     if settings.weight_decay:
         total += settings.weight_decay / 2 * cp.sum_squares(penalized)
     if settings.l1:

@@ -27,7 +27,7 @@ _SQUARED_AT_ONCE = 2**22
 class LinearProblem(RowProblem):
     def __init__(self, *rows: Any, **more: Any) -> None:
         super().__init__(*rows, **more)
-        self._evaluator = Evaluator(self.settings, self.features, self.targets)
+        self._evaluator = Evaluator(self.settings, self.features, self.targets, self.weights)
         self.size = self.outputs * (self.features.shape[1] + 1)
         # Regression starts from the best constant, or targets far from zero would spend the run getting there.
         if slopes := self.settings.slopes:
@@ -86,19 +86,18 @@ class LinearProblem(RowProblem):
         return scores(features, model.weight, model.bias)
 
     def optimum(self, insist: bool) -> float | None:
-        return exact.optimum(self.settings, self.features, self.targets, self.outputs, insist)
+        return exact.optimum(self.settings, self.features, self.targets, self.weights, self.outputs, insist)
 
     def certificate(self, optimizer: DecentralizedOptimizer, objective: float) -> Certificate:
         """From the consensus, as tight as `objective` needs. Every rank must call it, and uses only its own rows."""
         own, model = optimizer.own_workers, optimizer.consensus()
-        rows = slice(sum(self.sizes[: own.start]), sum(self.sizes[: own.stop]))
+        rows = self._rows_of(own)
         x = torch.cat([model.get_parameter("weight").T, model.get_parameter("bias")[None]]).detach().double().numpy()
         targets = self.targets[rows]
         if self.start and not (self.settings.penalize_bias and (self.weight_decay or self.l1)):
             x[-1], targets = x[-1] - self.start, targets - self.start  # The same problem, with less rounding.
-        sums = Sums(
-            self.settings, self.features[rows] if len(own) < len(self.sizes) else self.features, targets, self.outputs
-        )
+        features = self.features[rows] if len(own) < len(self.sizes) else self.features  # A sparse slice is a copy.
+        sums = Sums(self.settings, features, targets, self.weights[rows], self.outputs)
         work = partial(certify, self.settings, x, objective, self.features.size)
         return Certificate(*on_all_ranks(engine_of(optimizer).ranks, sums, len(self.targets), work))
 
@@ -108,6 +107,8 @@ class LinearProblem(RowProblem):
     @cached_property
     def _row_square(self) -> float:
         """mean ‖row‖², counting the bias's constant 1."""
+        if (self.weights != 1).any():
+            return float(np.mean(self.weights * self._evaluator.row_squares))
         values = self.features.data if sparse.issparse(self.features) else self.features
         parts = np.array_split(values, 1 + values.size // _SQUARED_AT_ONCE)  # All squares would be a copy of the data.
         with np.errstate(over="ignore"):
@@ -117,4 +118,6 @@ class LinearProblem(RowProblem):
     def _steepest_shard(self) -> float:
         """The largest trace of a worker's second moments, as its loss weights them. It bounds their eigenvalues."""
         shard = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        return float(np.bincount(shard, self._evaluator.row_squares).max() * len(self.sizes) / len(self.targets))
+        return float(
+            np.bincount(shard, self.weights * self._evaluator.row_squares).max() * len(self.sizes) / len(self.targets)
+        )

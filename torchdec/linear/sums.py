@@ -19,27 +19,32 @@ Mean = Callable[..., list[np.ndarray]]
 class Sums:
     """Some rows, and their slopes β. A point x is `[features + 1, outputs]`, with the bias last."""
 
-    def __init__(self, settings: Objective, features: Any, targets: np.ndarray, outputs: int) -> None:
+    def __init__(
+        self, settings: Objective, features: Any, targets: np.ndarray, weights: np.ndarray, outputs: int
+    ) -> None:
         self._settings, self._features, self._targets = settings, features, torch.from_numpy(targets)
+        self._weights = weights
         self._dual = duals.of(settings, targets, outputs)
         self._beta = np.zeros((len(targets), outputs))
 
     def moments(self, full: bool) -> list[Any]:
         """Of the rows with their constant 1: the matrix, or only its diagonal."""
-        a, count = self._features, len(self._targets)
+        a, count = self._features, self._weights.sum()
+        weighted = a if (self._weights == 1).all() else a * self._weights[:, None]  # It is a copy of the data.
         if not full:
-            return [np.append(a.multiply(a).sum(axis=0) if sparse.issparse(a) else np.einsum("ij,ij->j", a, a), count)]
-        products, sums = (a.T @ a).toarray() if sparse.issparse(a) else a.T @ a, a.sum(axis=0)
+            squares = (a * weighted).sum(axis=0) if sparse.issparse(a) else np.einsum("ij,ij->j", a, weighted)
+            return [np.append(squares, count)]
+        products, sums = (a.T @ weighted).toarray() if sparse.issparse(a) else a.T @ weighted, self._weights @ a
         return [np.block([[products, sums[:, None]], [sums, count]])]
 
     def loss(self, x: np.ndarray) -> list[Any]:
-        return [self._settings.row_losses(torch.from_numpy(self._outputs(x)), self._targets).sum().item()]
+        return [self._weights @ self._settings.row_losses(torch.from_numpy(self._outputs(x)), self._targets).numpy()]
 
     def smoothed(self, x: np.ndarray, mu: float) -> list[Any]:
         """The loss whose slopes pay for leaving β, and its gradient."""
         beta = self._dual.slopes(z := self._outputs(x), self._beta, mu)
-        price = 0 if self._dual.smooth else mu / 2 * np.square(beta - self._beta).sum()
-        return [np.vdot(beta, z) + self._dual.worth(beta).sum() - price, self._pull(beta)]
+        price = 0 if self._dual.smooth else mu / 2 * np.square(beta - self._beta)
+        return [self._weights @ ((beta * z - price).sum(axis=1) + self._dual.worth(beta)), self._pull(beta)]
 
     def advance(self, x: np.ndarray, mu: float) -> list[Any]:
         """Make those slopes the new β. Returns u = Σ β a."""
@@ -55,12 +60,13 @@ class Sums:
         beta = factor * (self._beta + self._dual.move(self._beta, self._outputs(c)))
         if not self._dual.holds(beta):
             return [1.0, 0.0, 0.0, np.zeros_like(c)]
-        return [0.0, self._dual.worth(beta).sum(), np.square(beta).sum(), self._pull(beta)]
+        return [0.0, self._weights @ self._dual.worth(beta), np.sum(self._weights @ beta**2), self._pull(beta)]
 
     def _outputs(self, x: np.ndarray) -> np.ndarray:
         return self._features @ x[:-1] + x[-1]
 
     def _pull(self, beta: np.ndarray) -> np.ndarray:
+        beta = self._weights[:, None] * beta
         return np.vstack([self._features.T @ beta, beta.sum(axis=0)])
 
 

@@ -111,7 +111,8 @@ class ModuleProblem(RowProblem):
             point = _doubled(dict(zip(points, own, strict=True)))
             outputs = scores(self._judge, self.features, point | _doubled(buffers))
             penalty = sum(self.settings.penalty(p.view(1, -1)) for name, p in point.items() if self._is_penalized(name))
-            values.append(float(self.settings.row_losses(outputs, torch.from_numpy(self.targets)).mean() + penalty))
+            losses = self.settings.row_losses(outputs, torch.from_numpy(self.targets)).numpy()
+            values.append(float(np.mean(self.weights * losses) + float(penalty)))
         return np.array(values)
 
     def optimum(self, insist: bool) -> float | None:

@@ -1,6 +1,9 @@
 """The loss on rows, and the penalties."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +12,9 @@ from torch.nn.functional import cross_entropy, one_hot, softplus
 
 from torchdec import losses
 from torchdec.support import checks
+from torchdec.support.text import some
 
+_FEW_PREDICTED = 0.25  # of the rows outside the most predicted class
 _LINEAR_ABOVE = 40.0  # softplus equals its argument there, to float64's precision
 
 
@@ -24,6 +29,7 @@ class Objective:
     quantile: float = 0.5
     penalize_bias: bool = True
     selection_threshold: float = 0.01
+    class_weight: Any = None  # "balanced", or a weight for some of the labels
 
     def __post_init__(self) -> None:
         checks.one_of("loss", self.loss, ("hinge", "absolute", "pinball", "logistic", "squared"))
@@ -31,6 +37,10 @@ class Objective:
         checks.non_negative("l1", self.l1)
         checks.fraction("quantile", self.quantile, zero=False, one=False)
         checks.fraction("selection_threshold", self.selection_threshold, one=False)
+        if self.class_weight is not None and not self.classifies:
+            raise ValueError(f"class_weight is for classes, but the loss is {self.loss}.")
+        if not (self.class_weight in (None, "balanced") or isinstance(self.class_weight, Mapping)):
+            raise ValueError(f"class_weight must be 'balanced' or map labels to weights, got {self.class_weight!r}.")
 
     @property
     def classifies(self) -> bool:
@@ -47,6 +57,22 @@ class Objective:
 
     def outputs(self, classes: int) -> int:
         return classes if classes > 2 and self.classifies else 1
+
+    def row_weights(self, targets: np.ndarray, labels: Sequence[Any]) -> np.ndarray | None:
+        """As in scikit-learn: "balanced" gives every class the same total, and a label that is left out has 1."""
+        if self.class_weight is None:
+            return None
+        if self.class_weight == "balanced":
+            counts = np.bincount(targets)
+            return len(targets) / np.count_nonzero(counts) / counts[targets]
+        weights = np.ones(len(labels))
+        for label, weight in self.class_weight.items():
+            if not (named := [at for at, known in enumerate(labels) if _is_label(known, label)]):
+                raise ValueError(f"class_weight names the label {label!r}, but there are only {some(list(labels))}.")
+            weights[named] = checks.non_negative(f"The weight of {label!r}", weight)
+        if not weights[targets].any():
+            raise ValueError("class_weight gives every row the weight 0.")
+        return weights[targets]
 
     def row_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Of `[..., outputs]` and `[...]`."""
@@ -71,7 +97,9 @@ class Objective:
 
     def metrics(self, outputs: Tensor, targets: np.ndarray, part: str) -> dict[str, float]:
         if self.classifies:
-            return {f"accuracy/{part}": float(np.mean(decide(outputs.numpy()) == targets))}
+            right, classes = decide(outputs.numpy()) == targets, np.unique(targets, return_inverse=True)[1]
+            recalls = np.bincount(classes, right) / np.bincount(classes)
+            return {f"accuracy/{part}": float(right.mean()), f"balanced_accuracy/{part}": float(recalls.mean())}
         return {f"loss/{part}": float(self.row_losses(outputs, torch.from_numpy(targets)).mean())}
 
     def penalty(self, x: Tensor) -> Tensor:
@@ -90,3 +118,23 @@ class Objective:
 def decide(scores: np.ndarray) -> np.ndarray:
     """Class numbers from scores."""
     return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def one_class_warning(scores: np.ndarray, targets: np.ndarray, fix: str) -> str:
+    """If nearly all rows get the same class, which a high accuracy can hide."""
+    predicted = np.bincount(decide(scores))
+    share, true_share = predicted.max() / len(targets), np.mean(targets == predicted.argmax())
+    if 1 - share >= _FEW_PREDICTED * (1 - true_share):
+        return ""
+    return (
+        f"The model predicts one class for {share:.1%} of the training rows, though only {true_share:.1%} have it. "
+        f"Judge it by the balanced accuracy, and if classes are rare, {fix}."
+    )
+
+
+def _is_label(known: Any, given: Any) -> bool:
+    """A file's labels are text, and a command line turns 1 and +1 into numbers."""
+    with suppress(ValueError, TypeError):
+        if isinstance(known, str) and not isinstance(given, str) and float(known) == given:
+            return True
+    return bool(known == given) or (isinstance(known, str) and isinstance(given, bool) and known.title() == str(given))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchdec.optimizer import DecentralizedOptimizer
-from torchdec.problems.objective import Objective
+from torchdec.problems.objective import Objective, one_class_warning
 from torchdec.support.memory import require_memory
 from torchdec.support.sampling import Sampler
 from torchdec.training.problem import Plan, Problem
 
 
 class RowProblem(Problem):
-    """`targets` are class numbers from 0, or values. `workers` gives each row's worker."""
+    """Each row has a class from 0 or a value in `targets`, its worker, and a factor on its loss in `weights`."""
 
     def __init__(
         self,
@@ -26,10 +26,12 @@ class RowProblem(Problem):
         num_workers: int,
         classes: int = 2,
         test: tuple[Any, np.ndarray] | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
         order = np.argsort(workers, kind="stable")
         self.settings, self.weight_decay, self.l1, self.test = settings, settings.weight_decay, settings.l1, test
         self.features, self.targets = features[order], targets[order]
+        self.weights = np.ones(len(targets)) if weights is None else weights[order]
         self.sizes: list[int] = np.bincount(workers, minlength=num_workers).tolist()
         self.outputs = settings.outputs(classes)
         self.kinks = "" if settings.smooth else settings.loss
@@ -50,5 +52,14 @@ class RowProblem(Problem):
         own = optimizer.own_workers
         padded = f"{len(own):,} shards, each indexed up to the largest's {max(self.sizes):,} rows,"
         require_memory(48 * len(own) * max(self.sizes), plan.max_memory_gb, padded, "Even out the shards")
-        rows = slice(sum(self.sizes[: own.start]), sum(self.sizes[: own.stop]))
-        return Sampler(self.sizes, own, plan.batch_size, plan.seed), self.features[rows], self.targets[rows]
+        rows = self._rows_of(own)
+        sampler = Sampler(self.sizes, own, plan.batch_size, plan.seed, self.weights[rows])
+        return sampler, self.features[rows], self.targets[rows]
+
+    def one_class_warning(self, model: Any, fix: str) -> str:
+        if not self.settings.classifies:
+            return ""
+        return one_class_warning(self.scores(model, self.features).numpy(), self.targets, fix)
+
+    def _rows_of(self, workers: range) -> slice:
+        return slice(sum(self.sizes[: workers.start]), sum(self.sizes[: workers.stop]))

@@ -13,9 +13,12 @@ class Sampler:
     shuffle of its shard, over and over if it is small, and each row's weights add up to the same total.
 
     `sizes` are those of all workers; rows are given for the workers in `own`, numbered through their shards in turn.
+    `weights`, for those rows, are factors on the weights that it gives.
     """
 
-    def __init__(self, sizes: Sequence[int], own: range, batch_size: int | None, seed: int) -> None:
+    def __init__(
+        self, sizes: Sequence[int], own: range, batch_size: int | None, seed: int, weights: np.ndarray | None = None
+    ) -> None:
         largest, self.total = max(sizes), sum(sizes)
         if not self.total:
             raise ValueError("Every worker's data set is empty, so there is nothing to train on.")
@@ -23,6 +26,7 @@ class Sampler:
         self.steps_per_epoch = -(-largest // self.batch_size)
         self.seed, self.own, self.num_workers = checks.whole("seed", seed, minimum=0), own, len(sizes)
         self.sizes = np.array(sizes[own.start : own.stop], dtype=np.int64)
+        self._weights = None if weights is None else np.append(weights, 0)  # The last is for an empty shard.
         self._epoch: tuple[int, np.ndarray, np.ndarray] | None = None
 
     def batch(self, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,4 +50,5 @@ class Sampler:
             keys = uniform(self.seed, "shuffle", epoch, np.c_[self.own], slots) + (slots >= sizes)
             rows = np.take_along_axis(keys.argsort(), rows, axis=1)
         rows = np.where(sizes > 0, rows + np.cumsum(sizes, axis=0) - sizes, -1)
+        share = share if self._weights is None else share * self._weights[rows]
         return rows, share * (self.num_workers * len(slots) / self.total)

@@ -74,7 +74,10 @@ def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
     content = load(path)
     if not isinstance(content.get("settings"), dict) or "optimizer" not in content:
         raise damaged(path)
-    saved = {"model": {"name": "linear"}} | content["settings"]  # Before there was this key, every run had that.
+    # What every run had before there were these keys.
+    saved = {"model": {"name": "linear"}} | content["settings"]
+    if isinstance(saved.get("problem"), dict):
+        saved["problem"] = {"class_weight": None} | saved["problem"]
     if mismatch := checks.differences(_known(settings, saved), saved, "in the checkpoint"):
         raise ValueError(
             f"{path} belongs to another run: {mismatch}. It was left as it is. "
@@ -88,7 +91,11 @@ def _known(settings: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
     if "_target_" in saved:  # These keys are the user's.
         return settings
     return {
-        key: _known(value, saved[key]) if isinstance(value, dict) and isinstance(saved[key], dict) else value
+        key: _known(value, saved[key]) if _is_group(key, value, saved[key]) else value
         for key, value in settings.items()
         if key in saved
     }
+
+
+def _is_group(key: str, *values: Any) -> bool:
+    return key != "class_weight" and all(isinstance(value, dict) for value in values)
