@@ -71,6 +71,13 @@ def test_the_command_says_when_it_ends_far_away_or_has_no_bound(command):
     assert result(separable)["certified_gap"] is None
 
 
+@pytest.mark.parametrize("line", ["rounds=3 lr=1e5", "rounds=12 lr=20 dtype=float64 problem.weight_decay=0"])
+def test_a_diverging_run_is_saved_and_called_far(command, line):
+    run = command(f"data=diabetes problem=least_squares method=gossip local_steps=2 exact=false {line}")
+    assert result(run)["objective"] > 1e6 > result(run)["lower_bound"]
+    assert "far from the optimum" in run.err
+
+
 def test_an_estimator_warns_on_raw_features_and_certifies_its_gap():
     random = np.random.default_rng(0)
     x = np.column_stack([random.normal(50_000, 15_000, 200), random.integers(2, size=200)])

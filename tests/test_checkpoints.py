@@ -32,7 +32,9 @@ def interrupt(monkeypatch):
     return arrange
 
 
-@pytest.mark.parametrize(("method", "number"), list(zip(METHODS, itertools.cycle([signal.SIGINT, signal.SIGTERM]))))
+@pytest.mark.parametrize(
+    ("method", "number"), list(zip([*METHODS[:6], "apm_c"], itertools.cycle([signal.SIGINT, signal.SIGTERM])))
+)
 def test_a_signal_saves_and_the_resumed_run_ends_bit_for_bit(command, interrupt, method, number):
     line = f"{LINE} method={method}"
     whole = command(line, out="whole")

@@ -83,6 +83,7 @@ def changes_its_message(self, b, message, neighbours, clock):
         ({"receive": changes_its_message}, "before you change"),
         ({"receive": lambda self, b, message, near, clock: near.gossip(near.gossip(message[0]))}, "second exchange"),
         ({"send": lambda self, b, clock: b.x}, "a tuple of tensors"),
+        ({"assumes": ("smooth",)}, "must be one of a fixed network"),
         ({"exchanges": lambda self, b, iteration: 0}, "at least 1"),
         ({"receive": lambda self, b, *_: setattr(b, "x", b.x[0])}, r"must stay \[4, 4\]"),
         ({"start": lambda self, b, clock: setattr(b.state, "v", torch.zeros(9))}, "b.state.v cannot be saved"),

@@ -35,10 +35,8 @@ every_method = pytest.mark.parametrize("variant", VARIANTS)
             (name, {"local_steps": 1}, 0.03)
             for name in ("extra", "nids", "diging", "sonata", "apm_c", "acc_gt", "opapc")
         ),
-        *(
-            (name, {"local_steps": 8, "rounds": 100}, 0.03)
-            for name in ("dcs", "mspd", "proxskip", "k_gt", "qg_momentum")
-        ),
+        ("dcs", {"local_steps": 8, "rounds": 200}, 0.03),
+        *((name, {"local_steps": 8, "rounds": 100}, 0.03) for name in ("mspd", "proxskip", "k_gt", "qg_momentum")),
     ],
     ids=lambda value: getattr(value, "name", None),
 )

@@ -13,6 +13,7 @@ how tight the bound is.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,17 +58,13 @@ class Certificate(NamedTuple):
 
 def certify(settings: Objective, x: np.ndarray, objective: float, entries: int, mean: Mean) -> tuple[float, float, int]:
     """The fields of a `Certificate` for this objective, from a point x near it. The features have `entries` numbers."""
-    with np.errstate(all="ignore"):
-        search = _Search(settings, x, mean)
-        allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
-        lower, upper = 0.0, min(objective, search.objective())
-        while (
-            math.isfinite(upper)
-            and search.passes < allowed
-            and upper - lower > max(_SLACK * (objective - upper), _LEAST_GAP * upper)
-        ):
+    search, lower, upper = _Search(settings, x, mean), 0.0, objective
+    allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
+    # After a run that diverged, numbers may overflow. Then the bounds so far stand; a NaN changes neither.
+    with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
+        while search.passes < allowed and upper - lower > max(_SLACK * (objective - upper), _LEAST_GAP * upper):
             u = search.advance()
-            lower, upper = max(lower, search.bound(u)), min(upper, search.objective())  # A NaN changes neither.
+            lower, upper = max(lower, search.bound(u)), min(upper, search.objective())
             if upper < _LEAST_GAP * objective:
                 break
     return float(lower), float(upper), search.passes

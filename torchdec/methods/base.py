@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdec.methods.block import Block, Clock, Rows, Scale
 from torchdec.methods.steps import LocalStep, mean_gradient
 from torchdec.networks import Network
+from torchdec.support import checks
 from torchdec.transport import Neighbours
 
 FIXED, SMOOTH, NO_L1 = "a fixed network", "a smooth loss", "no L1 penalty"
@@ -42,6 +43,8 @@ class Method:
     def __init_subclass__(cls) -> None:
         if cls.name == Method.name:
             cls.name = cls.__name__
+        for assumption in cls.assumes:
+            checks.one_of(f"Each entry of {cls.__name__}.assumes", assumption, (FIXED, SMOOTH, NO_L1))
 
     def start(self, b: Block, clock: Clock) -> None:
         """Fill `b.state`, before the block's first local step."""

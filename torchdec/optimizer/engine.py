@@ -51,7 +51,7 @@ class Engine:
 
     def clock(self, b: FlatBlock, t: int | None = None) -> Clock:
         k, step = divmod(self.steps, self.local_steps)
-        return Clock._make((k, self.rounds, self.local_steps, step if t is None else t) + (b.position or (k, 0, 1)))
+        return Clock(k, self.rounds, self.local_steps, step if t is None else t, *(b.position or (k, 0, 1)))
 
     def begin(self) -> None:
         """Make ready for a local step. A bad graph raises here, while nothing has changed yet."""

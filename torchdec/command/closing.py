@@ -1,0 +1,93 @@
+"""The end of a run: its certificate, its result, and the table that is printed."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdec.command.build import Job
+from torchdec.linear.problem import LinearProblem
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.support.text import Report, some
+from torchdec.training.problem import Problem
+
+
+def proof(problem: Problem, optimizer: DecentralizedOptimizer, worst: float, report: Report) -> dict[str, Any]:
+    if not isinstance(problem, LinearProblem):
+        return dict.fromkeys(("lower_bound", "certified_gap", "certificate_bytes"))
+    certificate = problem.certificate(optimizer, worst)
+    if certificate.gap(worst) is None:
+        report(
+            "No lower bound above 0 was found, so no gap is certified. The optimum may be 0; a penalty prevents that."
+        )
+    if warning := problem.warning(certificate, worst):
+        report(warning)
+    # In each pass, every worker gets a point and returns a sum of its size.
+    size = certificate.passes * optimizer.network.num_workers * 2 * 8 * problem.size
+    return {"lower_bound": certificate.lower_bound, "certified_gap": certificate.gap(worst), "certificate_bytes": size}
+
+
+def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: float | None) -> dict[str, Any]:
+    problem, model = job.problem, optimizer.model
+    metrics = problem.metrics(model)
+    found = {
+        "objective": problem.objective(model),
+        "worst_worker_objective": worst,
+        "optimum": optimum,
+        "method": job.method.name,
+        "lr": optimizer.defaults["lr"],
+        "rounds": optimizer.round,
+        "local_steps": optimizer.local_steps,
+        "gradient_calls": optimizer.steps - engine_of(optimizer).skipped,
+        "num_workers": job.network.num_workers,
+        "bytes_sent": optimizer.bytes_sent,
+        "train_rows": job.data and len(job.data.targets),
+        "test_rows": len(job.data.test[1]) if job.data and job.data.test else None,
+    }
+    found |= {
+        f"{part}_{kind}": metrics.get(f"{kind}/{part}")
+        for kind in ("accuracy", "balanced_accuracy", "loss")
+        for part in ("train", "test")
+    }
+    if job.data and isinstance(problem, LinearProblem) and problem.l1:
+        names = job.data.encoding.feature_names
+        selected = np.flatnonzero(problem.settings.selected(model.get_parameter("weight").detach().numpy()))
+        found["selection_threshold"] = problem.settings.selection_threshold
+        found["selected_features"] = [names[at] for at in selected]
+    return found
+
+
+def table(result: dict[str, Any], directory: Path) -> str:
+    optimum = result["optimum"]
+
+    def with_gap(value: float) -> str:
+        if optimum is None or abs(optimum) < 1e-7:
+            return f"{value:.6g}"
+        return f"{value:.6g}  ({(value - optimum) / abs(optimum):.3%} above the optimum)"
+
+    rows = {"objective": with_gap(result["objective"]), "worst worker": with_gap(result["worst_worker_objective"])}
+    if result["lower_bound"] is not None:
+        gap = result["certified_gap"]
+        proved = f"no worker is more than {math.ceil(1e5 * (gap or 0)) / 1e5:.3%} above the optimum"
+        rows["certified"] = "no useful bound was found" if gap is None else proved
+    styles = {
+        "optimum": ".6g",
+        "train_accuracy": ".2%",
+        "test_accuracy": ".2%",
+        "train_loss": ".6g",
+        "test_loss": ".6g",
+    }
+    rows |= {key.replace("_", " "): format(result[key], s) for key, s in styles.items() if result[key] is not None}
+    for part in ("train", "test"):
+        if (balanced := result[f"{part}_balanced_accuracy"]) is not None:
+            rows[f"{part} accuracy"] += f"  ({balanced:.2%} balanced)"
+    if (selected := result.get("selected_features")) is not None:
+        rule = f"{len(selected)} with |weight| above {result['selection_threshold']:g} of the largest"
+        rows["features"] = f"{rule}: {some(selected, 4)}"
+    rows["run"] = (
+        f"{result['method']}, {result['num_workers']} workers, {result['rounds']} rounds of {result['local_steps']} "
+        f"steps, {result['bytes_sent'] / 1e6:,.1f} MB sent, {result['seconds']:.1f} s"
+    )
+    rows["files"] = str(directory)
+    return "\n".join(f"{name:<16}{value}" for name, value in rows.items())
