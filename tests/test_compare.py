@@ -11,9 +11,11 @@ from tests.helpers import result
 PROBLEM = "data=iris network=ring network.num_workers=6 dtype=float64"
 
 
-def test_the_table_holds_what_the_command_gives_at_the_best_setting(command):
+def test_the_table_holds_what_the_command_gives_at_the_best_setting(command, monkeypatch):
     grid = "grids.gossip.schedule=[sqrt,linear]"
-    run = command(f"compare methods=[damped,gossip,dcs] untuned=[damped,dcs] seeds=2 rounds=20 {grid} {PROBLEM}")
+    with monkeypatch.context() as patch:
+        patch.setattr("torchdec.linear.exact.optimum", lambda *_: None)  # as without cvxpy
+        run = command(f"compare methods=[damped,gossip,dcs] untuned=[damped,dcs] seeds=2 rounds=20 {grid} {PROBLEM}")
     table = pd.read_csv(run.directory / "table.csv").set_index(["budget", "method"])
 
     def gap(line, out):
@@ -23,7 +25,7 @@ def test_the_table_holds_what_the_command_gives_at_the_best_setting(command):
     row = table.loc["bytes", "gossip"]
     line = f"method=gossip method.{row.setting.split()[-1]} rounds={row.rounds}"
     first = gap(f"{line} lr={row.lr}", "best")
-    assert first == pytest.approx(min(row.least, row.most, key=lambda end: abs(end - first)))
+    assert first == pytest.approx(min(row.least, row.most, key=lambda end: abs(end - first)), abs=2e-6)
     assert row.worst == pytest.approx(math.sqrt(row.least * row.most))
     assert first < min(gap(f"{line} lr={row.lr * factor}", f"times{factor}") for factor in (0.5, 2))
 

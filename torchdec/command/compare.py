@@ -15,8 +15,10 @@ from torchdec import methods
 from torchdec.command import build, custom, launch, schema
 from torchdec.comparing import results, search
 from torchdec.comparing.search import Case, Contestant
+from torchdec.linear.problem import LinearProblem
 from torchdec.support import checks
 from torchdec.training import files
+from torchdec.training.problem import set_up
 
 _OF_THE_RUN = ("local_steps", "weight_decay")
 
@@ -37,7 +39,7 @@ def compare(composed: DictConfig, directory: Path) -> None:
         composed.seed = config["seed"] + number  # The network's seed follows it.
         report = logging.getLogger("torchdec").debug if number else logging.getLogger("torchdec").info
         job = build.build(schema.plain(composed), report)
-        optima.append(None if config["exact"] is False else job.problem.optimum(bool(config["exact"])))
+        optima.append(None if config["exact"] is False else _optimum(job, bool(config["exact"])))
         if (optima[0] is None) != (optima[-1] is None):
             raise ValueError("The optimum was found for some seeds only. Compare objectives with exact=false.")
         return Case(job.problem, job.network, job.plan, optima[-1])
@@ -56,6 +58,15 @@ def compare(composed: DictConfig, directory: Path) -> None:
         files.write_text(directory / name, content)
     files.write_atomically(directory / "curves.png", partial(results.figure(curves, measure).savefig, format="png"))
     print(f"{text}\nThe table, the figure and the curves are in {directory}")
+
+
+def _optimum(job: build.Job, insist: bool) -> float | None:
+    """A certificate's search often finds it, and needs neither cvxpy nor a small problem."""
+    if isinstance(problem := job.problem, LinearProblem) and not insist:
+        start, _ = set_up(problem, job.network, methods.Push(), job.plan)  # It takes any network.
+        if optimum := problem.certificate(start, problem.objective(start.model), tight=True).optimum:
+            return optimum
+    return job.problem.optimum(insist)
 
 
 def contestants(names: list[str], grids: dict[str, Any], untuned: list[str]) -> list[Contestant]:

@@ -28,12 +28,14 @@ def table(curves: pd.DataFrame) -> pd.DataFrame:
 
 def as_text(rows: pd.DataFrame, measure: str) -> str:
     """Markdown that also reads well in a terminal."""
-    parts = []
+    parts, digits = [], ".3g" if measure.endswith("gap") else ".6g"
     for budget, ranked in rows.groupby("budget", sort=False):
         lines = [["method", measure, "range over seeds", "rounds", "gradient calls", "MB sent", "best setting"]]
         for row in ranked.dropna(subset="worst").itertuples():
             spent = f"{row.rounds:,.0f}", f"{row.gradient_calls:,.0f}", f"{row.bytes / 1e6:,.3g}"
-            lines.append([row.method, f"{row.worst:.3g}", f"{row.least:.3g} to {row.most:.3g}", *spent, row.setting])
+            lines.append(
+                [row.method, f"{row.worst:{digits}}", f"{row.least:.3g} to {row.most:.3g}", *spent, row.setting]
+            )
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         padded = (

@@ -45,6 +45,11 @@ class Certificate(NamedTuple):
         gap = (objective - self.lower_bound) / self.lower_bound if self.lower_bound > 0 else math.inf
         return gap if math.isfinite(gap) else None
 
+    @property
+    def optimum(self) -> float | None:
+        """If the bounds have met."""
+        return self.lower_bound if self.upper_bound - self.lower_bound <= 10 * _LEAST_GAP * self.lower_bound else None
+
     def warning(self, objective: float, at_start: float) -> str:
         """If the answer is known to be far from the optimum. Near an optimum of 0, a large ratio means nothing."""
         above = objective - self.upper_bound
@@ -52,17 +57,23 @@ class Certificate(NamedTuple):
             return ""
         return (
             f"Training ended far from the optimum: the objective is {objective:.4g}, and {self.upper_bound:.4g} can be "
-            "reached. Train for more rounds, and bring the features to a common scale."
+            "reached. Train for more rounds, and if the features differ in scale, standardize them."
         )
 
 
-def certify(settings: Objective, x: np.ndarray, objective: float, entries: int, mean: Mean) -> tuple[float, float, int]:
-    """The fields of a `Certificate` for this objective, from a point x near it. The features have `entries` numbers."""
+def certify(
+    settings: Objective, x: np.ndarray, objective: float, entries: int, tight: bool, mean: Mean
+) -> tuple[float, float, int]:
+    """The fields of a `Certificate` for this objective, from a point x near it. The features have `entries` numbers.
+
+    With `tight`, the search goes on until the bounds meet.
+    """
+    slack, least = (0, _LEAST_GAP / 100) if tight else (_SLACK, _LEAST_GAP)
     search, lower, upper = _Search(settings, x, mean), 0.0, objective
     allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
     # After a run that diverged, numbers may overflow. Then the bounds so far stand; a NaN changes neither.
     with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
-        while search.passes < allowed and upper - lower > max(_SLACK * (objective - upper), _LEAST_GAP * upper):
+        while search.passes < allowed and upper - lower > max(slack * (objective - upper), least * upper):
             u = search.advance()
             lower, upper = max(lower, search.bound(u)), min(upper, search.objective())
             if upper < _LEAST_GAP * objective:

@@ -88,7 +88,7 @@ class LinearProblem(RowProblem):
     def optimum(self, insist: bool) -> float | None:
         return exact.optimum(self.settings, self.features, self.targets, self.weights, self.outputs, insist)
 
-    def certificate(self, optimizer: DecentralizedOptimizer, objective: float) -> Certificate:
+    def certificate(self, optimizer: DecentralizedOptimizer, objective: float, tight: bool = False) -> Certificate:
         """From the consensus, as tight as `objective` needs. Every rank must call it, and uses only its own rows."""
         own, model = optimizer.own_workers, optimizer.consensus()
         rows = self._rows_of(own)
@@ -98,7 +98,7 @@ class LinearProblem(RowProblem):
             x[-1], targets = x[-1] - self.start, targets - self.start  # The same problem, with less rounding.
         features = self.features[rows] if len(own) < len(self.sizes) else self.features  # A sparse slice is a copy.
         sums = Sums(self.settings, features, targets, self.weights[rows], self.outputs)
-        work = partial(certify, self.settings, x, objective, self.features.size)
+        work = partial(certify, self.settings, x, objective, self.features.size, tight)
         return Certificate(*on_all_ranks(engine_of(optimizer).ranks, sums, len(self.targets), work))
 
     def warning(self, certificate: Certificate, objective: float) -> str:
