@@ -26,8 +26,8 @@ grids:
   acc_gt: {local_steps: [1]}
   opapc: {local_steps: [1], weight_decay: [1.0e-4, 1.0e-2]}
   adom_plus: {local_steps: [1], chi: [1.0, 4.0], weight_decay: [1.0e-4, 1.0e-2]}
-  zo_sadom: {chi: [1.0], smoothing: [0.06, 0.5, 4.0], weight_decay: [1.0e-4, 1.0e-2]}
-  optimal: {merge: [1, 4, 16], weight_decay: [1.0e-4, 1.0e-2]}
+  zo_sadom: {chi: [1.0, 4.0], smoothing: [0.03, 0.25, 2.0], weight_decay: [1.0e-4, 1.0e-2]}
+  optimal: {merge: [1, 10], weight_decay: [1.0e-4, 1.0e-2]}
 
 hydra:
   help:

@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
@@ -14,6 +15,7 @@ from experiments import cases, report
 from torchdec.comparing import results, search
 
 KEYS = ["problem", "held out", "shards", "network"]
+OTHER_WAY = {"damped": "damped, tuned", "proxskip": "proxskip, untuned"}
 BEST = "the best baseline of each case"
 
 
@@ -22,6 +24,9 @@ def on_case(config: DictConfig, case: dict[str, Any]) -> pd.DataFrame:
     spec = (config.held_out if case["held out"] else config.problems)[case["problem"]]
     case_of = partial(cases.case, config, spec, case["shards"], case["network"])
     entrants = cases.contestants(config.methods, untuned=["damped"])
+    entrants += [
+        replace(each, name=OTHER_WAY[each.name], tuned=not each.tuned) for each in entrants if each.name in OTHER_WAY
+    ]
     rows = search.compare(case_of, entrants, config.seeds, search.BUDGETS, config.points)
     return pd.DataFrame(itertools.chain(*rows)).assign(**case)
 
@@ -86,10 +91,12 @@ def main(config: DictConfig) -> None:
     tables = pd.concat(results.table(curves).assign(**curves.iloc[0][KEYS]) for curves in each)
     tables.to_csv(report.directory() / "cases.csv", index=False)
     gaps = tables.pivot(index=["budget", *KEYS], columns="method", values="worst")
-    gaps[BEST] = gaps.drop(columns="damped").min(axis=1)
+    gaps[BEST] = gaps.drop(columns=["damped", *OTHER_WAY.values()], errors="ignore").min(axis=1)
     summarise(gaps)
     plot(gaps)
-    report.write_figure("curves", results.figure(each[0], "worst worker's gap"))
+    report.write_figure(
+        "curves", results.figure(each[0][~each[0]["method"].isin(OTHER_WAY.values())], "worst worker's gap")
+    )
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from torchdec.training.problem import Plan, Problem, default_lr, set_up
 
 BUDGETS = ("rounds", "bytes")
 _MOST_DOUBLINGS = 14
+_FAR_DOUBLINGS = 5  # Accelerated methods have a second valley at small steps, where a search from the default may end.
 _SAME_SIZE = 0.05  # Messages that differ by less, as by one number, count as equal.
 _LEAST_GAP = 1e-9
 
@@ -146,14 +147,21 @@ def tune(case: Case, contestant: Contestant, rounds: int, start: Setting) -> tup
 
     grid = {k: v for k, v in contestant.grid.items() if k != "weight_decay" or not case.problem.weight_decay}
     combinations = [tuple(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    found: list[Setting] = []
-    for options in sorted(combinations, key=lambda options: options != start.options):
-        setting = Setting(options, min(found, key=final, default=start).doublings)
-        if not math.isnan(final(setting)):
-            found.append(climb(setting, patience=1))
-    if not found:
-        raise refusals[-1]
-    return climb(min(found, key=final), patience=2), final.cache_info().currsize
+
+    def search(start: Setting) -> Setting:
+        found: list[Setting] = []
+        for options in sorted(combinations, key=lambda options: options != start.options):
+            setting = Setting(options, min(found, key=final, default=start).doublings)
+            if not math.isnan(final(setting)):
+                found.append(climb(setting, patience=1))
+        if not found:
+            raise refusals[-1]
+        return climb(min(found, key=final), patience=2)
+
+    best = search(start)
+    if contestant.build().takes_lr and final(far := best._replace(doublings=_FAR_DOUBLINGS)) < final(best):
+        best = search(far)
+    return best, final.cache_info().currsize
 
 
 def _tune_and_run(
