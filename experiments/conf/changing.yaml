@@ -7,7 +7,7 @@ steps_a_round: {smooth: 1, hinge: 8}
 methods:  # The last of each kind are made for changing networks.
   smooth: [extra, nids, apm_c, opapc, proxskip, k_gt, diging, acc_gt]
   hinge: [dcs, mspd, damped]
-networks: [ring, star, lossy_ring, shuffled_ring, ring_and_star, rotating_star, geometric, held_matching]
+networks: [ring, star, lossy_ring, shuffled_ring, ring_and_star, rotating_star, geometric, matching]
 num_workers: 16
 rounds: 1000
 local_steps: 8
