@@ -232,9 +232,10 @@ def short_run(config: DictConfig) -> list[dict[str, Any]]:
                     if monitor:
                         monitor.after_round()
 
-        contestants: list[Step] = [lambda: train(False), lambda: train(True), lambda: problem.optimum(False)]
-        bare, logged, solve = race(config, contestants, repeats=min(config.repeats, 7))
-        parts = {"logging": logged - bare} | ({"exact solve": solve} if problem.optimum(False) else {})
+        exact: list[Step] = [lambda: problem.optimum(False)] if problem.optimum(False) else []
+        contestants: list[Step] = [lambda: train(False), lambda: train(True), *exact]
+        bare, logged, *solve = race(config, contestants, repeats=min(config.repeats, 7))
+        parts = {"logging": logged - bare} | ({"exact solve": solve[0]} if solve else {})
         return [row(f"{part}, {name}", "the training", [max(time, 1), bare]) for part, time in parts.items()]
 
     small = cases.problem({"data": "breast_cancer", "weight_decay": 0.01}, None, "label_sorted", 16)

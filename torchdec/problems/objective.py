@@ -97,8 +97,8 @@ class Objective:
 
     def metrics(self, outputs: Tensor, targets: np.ndarray, part: str) -> dict[str, float]:
         if self.classifies:
-            right, classes = decide(outputs.numpy()) == targets, np.unique(targets, return_inverse=True)[1]
-            recalls = np.bincount(classes, right) / np.bincount(classes)
+            right, counts = decide(outputs.numpy()) == targets, np.bincount(targets + 1)  # An unknown label is −1.
+            recalls = np.bincount(targets + 1, right)[counts > 0] / counts[counts > 0]
             return {f"accuracy/{part}": float(right.mean()), f"balanced_accuracy/{part}": float(recalls.mean())}
         return {f"loss/{part}": float(self.row_losses(outputs, torch.from_numpy(targets)).mean())}
 
