@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.utils import to_absolute_path
 
 from torchdec import methods, networks
@@ -108,7 +107,7 @@ def _data(group: dict[str, Any], objective: Objective, plan: Plan, report: Repor
 
 def _as_typed(options: dict[str, Any]) -> dict[str, Any]:
     """Paths start where the command was typed, also if Hydra has changed the directory."""
-    if not HydraConfig.initialized() or HydraConfig.get().runtime.cwd == os.getcwd():
+    if custom.typed_in() == os.getcwd():
         return options
     return options | {key: to_absolute_path(options[key]) for key in PATHS if options.get(key)}
 

@@ -18,8 +18,8 @@ from hydra.utils import instantiate
 
 def factory(group: dict[str, Any], where: str) -> Callable[..., Any]:
     """The group's `_target_`, with its other keys as arguments. `where` names the target in errors."""
-    if _typed_in() not in sys.path:
-        sys.path.insert(0, _typed_in())
+    if typed_in() not in sys.path:
+        sys.path.insert(0, typed_in())
     try:
         target = instantiate({key: v for key, v in group.items() if key != "name"}, _partial_=True, _convert_="all")
     except InstantiationException as error:
@@ -48,9 +48,10 @@ def _call(target: Callable[..., Any], what: str, offered: dict[str, Any] | None 
         signature.bind(**arguments)
     except TypeError as error:
         raise ValueError(f"{what} does not take these arguments: {error}.") from None
-    with chdir(_typed_in()):  # Its relative paths survive hydra.job.chdir.
+    with chdir(typed_in()):  # Its relative paths survive hydra.job.chdir.
         return target(**arguments)
 
 
-def _typed_in() -> str:
+def typed_in() -> str:
+    """The directory in which the command was typed. Hydra may have left it."""
     return HydraConfig.get().runtime.cwd if HydraConfig.initialized() else os.getcwd()

@@ -50,7 +50,7 @@ def predict(arguments: list[str]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_inert(cell)] for cell in ["prediction", *cells])
     if options.output:
-        files.write_atomically(options.output, lambda file: file.write(text.getvalue().encode()))
+        files.write_text(options.output, text.getvalue())
         report(f"Wrote {len(cells):,} predictions to {options.output}.")
     else:
         sys.stdout.write(text.getvalue())

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor, nn
 
 from torchdec.linear import exact
@@ -20,8 +19,6 @@ from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.training.autograd import autograd_rounds
 from torchdec.training.problem import Plan
-
-_SQUARED_AT_ONCE = 2**22
 
 
 class LinearProblem(RowProblem):
@@ -36,7 +33,7 @@ class LinearProblem(RowProblem):
             self.start = 0.0 if self.settings.classifies else float(self.targets.mean())
 
     def model(self, dtype: str) -> nn.Module:
-        precision = getattr(torch, checks.one_of("dtype", dtype, ("float32", "float64")))
+        precision = self._precision(dtype)
         if not max(self._row_square, np.abs(self.targets).max()) < torch.finfo(precision).max / 1e6:
             raise ValueError(f"The data's values are too large for {dtype}. Scale them down, or standardize them.")
         model = nn.Linear(1, 1, device="meta")  # Its own start would draw from the global random state.
@@ -107,12 +104,7 @@ class LinearProblem(RowProblem):
     @cached_property
     def _row_square(self) -> float:
         """mean ‖row‖², counting the bias's constant 1."""
-        if (self.weights != 1).any():
-            return float(np.mean(self.weights * self._evaluator.row_squares))
-        values = self.features.data if sparse.issparse(self.features) else self.features
-        parts = np.array_split(values, 1 + values.size // _SQUARED_AT_ONCE)  # All squares would be a copy of the data.
-        with np.errstate(over="ignore"):
-            return float(sum(np.square(part).sum() for part in parts) / len(self.targets) + 1)
+        return float(np.mean(self.weights * self._evaluator.row_squares))
 
     @cached_property
     def _steepest_shard(self) -> float:

@@ -61,7 +61,7 @@ class ModuleProblem(RowProblem):
         self.size = sum(p.numel() for p in self._start.parameters())
 
     def model(self, dtype: str) -> nn.Module:
-        return copy.deepcopy(self._start).to(getattr(torch, checks.one_of("dtype", dtype, ("float32", "float64"))))
+        return copy.deepcopy(self._start).to(self._precision(dtype))
 
     def groups(self) -> list[dict[str, Any]] | None:
         names = [name for name, _ in self._start.named_parameters()]
@@ -106,10 +106,10 @@ class ModuleProblem(RowProblem):
         )
 
     def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
-        buffers, values = dict((self._start if model is None else model).named_buffers()), []
+        buffers, values = _doubled(dict((self._start if model is None else model).named_buffers())), []
         for own in zip(*points.values(), strict=True):
             point = _doubled(dict(zip(points, own, strict=True)))
-            outputs = scores(self._judge, self.features, point | _doubled(buffers))
+            outputs = scores(self._judge, self.features, point | buffers)
             penalty = sum(self.settings.penalty(p.view(1, -1)) for name, p in point.items() if self._is_penalized(name))
             losses = self.settings.row_losses(outputs, torch.from_numpy(self.targets)).numpy()
             values.append(float(np.mean(self.weights * losses) + float(penalty)))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.problems.objective import Objective, one_class_warning
+from torchdec.support import checks
 from torchdec.support.memory import require_memory
 from torchdec.support.sampling import Sampler
 from torchdec.training.problem import Plan, Problem
@@ -60,6 +61,10 @@ class RowProblem(Problem):
         if not self.settings.classifies:
             return ""
         return one_class_warning(self.scores(model, self.features).numpy(), self.targets, fix)
+
+    @staticmethod
+    def _precision(dtype: str) -> torch.dtype:
+        return getattr(torch, checks.one_of("dtype", dtype, ("float32", "float64")))
 
     def _rows_of(self, workers: range) -> slice:
         return slice(sum(self.sizes[: workers.start]), sum(self.sizes[: workers.stop]))
