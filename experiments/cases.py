@@ -1,7 +1,10 @@
 """Problems and networks by name, and running a method on them."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,8 @@ from torchdec.methods import Damped
 from torchdec.methods.base import Method
 from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, Problem, set_up
+
+KEYS = ["problem", "held out", "shards", "network"]
 
 
 @cache
@@ -73,6 +78,27 @@ def case(config: DictConfig, spec: Mapping[str, Any], shards: str, links: str, s
         Plan(config.rounds, config.local_steps),
     )
     return Case(task, network(links, config.num_workers, seed), plan, optimum(task))
+
+
+def all_cases(config: DictConfig) -> list[dict[str, Any]]:
+    """Each problem on each network. The kinds of shards alternate, so that each problem and network has them all."""
+    groups = {False: config.problems, True: config.held_out}
+    problems = [(name, held) for held, specs in groups.items() for name in available(specs, config.data_dir)]
+    return [
+        dict(zip(KEYS, (*problem, config.shards[(i + j) % len(config.shards)], network), strict=True))
+        for (i, problem), (j, network) in itertools.product(enumerate(problems), enumerate(config.networks))
+    ]
+
+
+def named(config: DictConfig, keys: dict[str, Any], seed: int) -> Case:
+    """One of `all_cases`."""
+    spec = (config.held_out if keys["held out"] else config.problems)[keys["problem"]]
+    return case(config, spec, keys["shards"], keys["network"], seed)
+
+
+def in_processes(processes: int, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        return list((pool.map if processes > 1 else map)(function, items))
 
 
 def contestants(names: Iterable[str], untuned: list[str]) -> list[Contestant]:

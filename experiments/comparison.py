@@ -1,10 +1,8 @@
 """`torchdec compare` on many cases: every baseline tuned for each, against `damped` as it comes."""
 
 import itertools
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import pandas as pd
@@ -12,33 +10,22 @@ import torch
 from omegaconf import DictConfig
 
 from experiments import cases, report
+from experiments.cases import KEYS
 from torchdec.comparing import results, search
 
-KEYS = ["problem", "held out", "shards", "network"]
 OTHER_WAY = {"damped": "damped, tuned", "proxskip": "proxskip, untuned"}
 BEST = "the best baseline of each case"
 
 
 def on_case(config: DictConfig, case: dict[str, Any]) -> pd.DataFrame:
     torch.set_num_threads(1)
-    spec = (config.held_out if case["held out"] else config.problems)[case["problem"]]
-    case_of = partial(cases.case, config, spec, case["shards"], case["network"])
+    case_of = partial(cases.named, config, case)
     entrants = cases.contestants(config.methods, untuned=["damped"])
     entrants += [
         replace(each, name=OTHER_WAY[each.name], tuned=not each.tuned) for each in entrants if each.name in OTHER_WAY
     ]
     rows = search.compare(case_of, entrants, config.seeds, search.BUDGETS, config.points)
     return pd.DataFrame(itertools.chain(*rows)).assign(**case)
-
-
-def all_cases(config: DictConfig) -> list[dict[str, Any]]:
-    """Each problem on each network. The kinds of shards alternate, so that each problem and network has them all."""
-    groups = {False: config.problems, True: config.held_out}
-    problems = [(name, held) for held, specs in groups.items() for name in cases.available(specs, config.data_dir)]
-    return [
-        dict(zip(KEYS, (*problem, config.shards[(i + j) % len(config.shards)], network), strict=True))
-        for (i, problem), (j, network) in itertools.product(enumerate(problems), enumerate(config.networks))
-    ]
 
 
 def summarise(gaps: pd.DataFrame) -> None:
@@ -85,8 +72,7 @@ def plot(gaps: pd.DataFrame) -> None:
 
 @report.experiment("comparison")
 def main(config: DictConfig) -> None:
-    with ProcessPoolExecutor(config.processes, get_context("spawn")) as pool:
-        each = list((pool.map if config.processes > 1 else map)(partial(on_case, config), all_cases(config)))
+    each = cases.in_processes(config.processes, partial(on_case, config), cases.all_cases(config))
     pd.concat(each).to_csv(report.directory() / "curves.csv", index=False)
     tables = pd.concat(results.table(curves).assign(**curves.iloc[0][KEYS]) for curves in each)
     tables.to_csv(report.directory() / "cases.csv", index=False)

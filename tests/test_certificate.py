@@ -35,7 +35,7 @@ def random_problem(seed, loss, classes):
 def test_the_bound_never_exceeds_the_optimum_and_is_nearly_always_tight(loss, classes, dtype, monkeypatch):
     tight = []
     for seed in range(16) if dtype == "float32" else range(16, 32):
-        monkeypatch.setattr("torchdec.linear.certificate._WHITEN_UP_TO", 0 if seed % 5 == 0 else 1000)
+        monkeypatch.setattr("torchdec.linear.sums._FULL_UP_TO", 0 if seed % 5 == 0 else 1000)
         problem, rounds = random_problem(seed, loss, classes), (1, 30)[seed % 7 > 1]
         optimizer, run_round = set_up(problem, networks.Ring(3), methods.Damped(), Plan(rounds, dtype=dtype))
         for _ in range(rounds):

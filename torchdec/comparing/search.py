@@ -97,7 +97,7 @@ def run(case: Case, contestant: Contestant, setting: Setting, rounds: int, point
         optimizer, run_round = set_up(problem, case.network, method, replace(plan, lr=lr))
         for group in optimizer.param_groups if lr is None else ():  # It will be measured, and this is a factor on it.
             group["lr"] = 2.0**setting.doublings
-        engine, diverged = engine_of(optimizer), False
+        engine, diverged, setup = engine_of(optimizer), False, problem.setup_bytes(method, plan)
         for k in np.unique(np.linspace(0, rounds, points + 1)[1:].round().clip(1)).astype(int).tolist():
             try:
                 while optimizer.round < k and not diverged:
@@ -108,7 +108,7 @@ def run(case: Case, contestant: Contestant, setting: Setting, rounds: int, point
             if not diverged:
                 values = [case.problem.objective(optimizer.consensus()), case.problem.worst_objective(optimizer)]
             calls = (engine.steps - engine.skipped) * (2 if method.derivative_free else 1)
-            spent = {"rounds": k, "gradient_calls": calls, "bytes": optimizer.bytes_sent}
+            spent = {"rounds": k, "gradient_calls": calls, "bytes": optimizer.bytes_sent + setup}
             curve.append(
                 spent | dict(zip(("consensus", "worst"), (_score(v, case.optimum) for v in values), strict=True))
             )

@@ -31,7 +31,6 @@ _INNER_STEPS, _INNER_TOLERANCE, _SOLVED = 100, 1e-3, 1e-2  # The last two are sh
 _MOST_STEPS_KEPT, _MOST_NUMBERS_KEPT = 30, 3_000_000  # by L-BFGS
 _MU_DOWN, _MU_UP, _LEAST_MU = 0.4, 1.5, 1e-3  # The last is a share of the first μ.
 _L1_STIFFNESS = 0.1  # of the smoothed L1 penalty, against the loss
-_WHITEN_UP_TO = 1000  # features
 _ROUNDING = 1e-11  # relative
 
 
@@ -42,6 +41,8 @@ class Certificate(NamedTuple):
 
     def gap(self, objective: float) -> float | None:
         """At least (objective − optimum) / optimum. None if the bound is too weak to tell."""
+        if objective == 0:  # No loss is negative.
+            return 0.0
         gap = (objective - self.lower_bound) / self.lower_bound if self.lower_bound > 0 else math.inf
         return gap if math.isfinite(gap) else None
 
@@ -61,19 +62,29 @@ class Certificate(NamedTuple):
         )
 
 
-def certify(
-    settings: Objective, x: np.ndarray, objective: float, entries: int, tight: bool, mean: Mean
-) -> tuple[float, float, int]:
-    """The fields of a `Certificate` for this objective, from a point x near it. The features have `entries` numbers.
+class Start(NamedTuple):
+    x: np.ndarray  # near the answer
+    moments: np.ndarray  # the mean of a aᵀ, or its diagonal
+    warm: bool  # whether the rows have good slopes already
 
-    With `tight`, the search goes on until the bounds meet.
+
+def certify(
+    settings: Objective, start: Start, objective: float, entries: int, tight: bool, needed: float | None, mean: Mean
+) -> tuple[float, float, int]:
+    """The fields of a `Certificate` for this objective. The features have `entries` numbers.
+
+    With `tight`, the search goes on until the bounds meet. With `needed`, it ends once both lie on one side of that.
     """
-    slack, least = (0, _LEAST_GAP / 100) if tight else (_SLACK, _LEAST_GAP)
-    search, lower, upper = _Search(settings, x, mean), 0.0, objective
+    slack, least = 0 if tight else _SLACK, _LEAST_GAP / 100 if tight or needed else _LEAST_GAP
+    search, lower, upper, x = _Search(settings, start, mean), 0.0, objective, start.x
     allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
     # After a run that diverged, numbers may overflow. Then the bounds so far stand; a NaN changes neither.
     with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
+        if start.warm:
+            lower = max(lower, search.bound(search.settle()))
         while search.passes < allowed and upper - lower > max(slack * (objective - upper), least * upper):
+            if needed and not lower < needed <= upper:
+                break
             u = search.advance()
             lower, upper = max(lower, search.bound(u)), min(upper, search.objective())
             if upper < _LEAST_GAP * objective:
@@ -82,14 +93,14 @@ def certify(
 
 
 class _Search:
-    def __init__(self, settings: Objective, x: np.ndarray, mean: Mean) -> None:
-        self._x, self._of_rows, self.passes = x, mean, 0
+    def __init__(self, settings: Objective, start: Start, mean: Mean) -> None:
+        x, self._moments, _ = start
+        self._x, self._of_rows, self.passes = x, mean, 1  # The moments took one.
         self._penalized = np.ones((len(x), 1))
         self._penalized[-1] = settings.penalize_bias
         self._penalized *= bool(settings.weight_decay or settings.l1)
         self._r, self._l1 = settings.weight_decay, settings.l1
         self._gamma = np.zeros_like(x)  # the L1 penalty's slopes
-        (self._moments,) = self._mean("moments", len(x) <= _WHITEN_UP_TO)
         diagonal = np.diag(self._moments) if self._moments.ndim == 2 else self._moments
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)[:, None]
         # μ is the width, in units of the output, over which a kink is rounded off.
@@ -100,6 +111,12 @@ class _Search:
     def objective(self) -> float:
         x = self._x * self._penalized
         return float(self._mean("loss", self._x)[0] + self._r / 2 * np.vdot(x, x) + self._l1 * np.abs(x).sum())
+
+    def settle(self) -> np.ndarray:
+        """Put the slopes that the rows came with into their sets, which rounding may have left. Returns u."""
+        u = self._mean("advance", self._x, math.inf)[0]
+        self._gamma = np.clip(-u - self._r * self._x, -self._l1, self._l1) * self._penalized
+        return u
 
     def advance(self) -> np.ndarray:
         """One step of the method of multipliers. Returns u."""

@@ -14,7 +14,6 @@ from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.problems.objective import Objective
 from torchdec.support.sampling import Sampler
 
-_WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
 _LOSSES = {
     "hinge": kernel.HINGE,
     "absolute": kernel.PINBALL,
@@ -114,9 +113,7 @@ class FusedRounds:
         return torch.from_numpy(joined).split([b.x.shape[1] for b in self.engine.blocks], dim=1)
 
     def _threads(self, steps: int) -> int:
-        """Workers are independent, so the number of threads does not change the result."""
-        worth = int(self.work * steps / _WORTH_A_THREAD)
-        return min(torch.get_num_threads(), len(self.sampler.own), worth) if worth > 1 else 1
+        return threads.worth(self.work * steps, len(self.sampler.own))
 
 
 def _form(local: LocalStep | None) -> Any:

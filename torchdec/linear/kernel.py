@@ -6,12 +6,12 @@ weight is held transposed meanwhile, so that an entry touches one short run of m
 Indices are unsigned where it counts: a signed one is checked for being negative, and then its loop does not vectorise.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, prange
-from numba.extending import intrinsic
+from numba import prange
 
+from torchdec.linear.threads import take
 from torchdec.support.compiling import compiled
 
 HINGE, PINBALL, LOGISTIC, SQUARED = range(4)
@@ -33,17 +33,6 @@ class Shards(NamedTuple):
     loss: int
     under: float  # the pinball loss's slopes below and above the target
     over: float
-
-
-@cast(Any, intrinsic)  # Callers leave the first argument out.
-def _take(typing_context: Any, queue: Any) -> Any:
-    """`queue[0]++`, atomically. Threads take one worker at a time, as neither shards nor cores need be alike."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        counter = context.make_array(queue)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", counter, context.get_constant(int64, 1), "monotonic")
-
-    return int64(queue), generate
 
 
 @_compile
@@ -71,7 +60,7 @@ def local_steps(
     u, g, y, total, home = [np.zeros(size, x.dtype) for _ in range(5)]
     scores, finite = np.zeros(shards.outputs, x.dtype), True
     while True:
-        i = _take(queue)
+        i = take(queue)
         if i >= len(x):
             break
         _copy(shards, x[i], u, _IN)
@@ -113,7 +102,7 @@ def evaluate(
     u, g = np.zeros(x.shape[1], x.dtype), np.zeros(x.shape[1], x.dtype)
     scores = np.zeros(shards.outputs, x.dtype)
     while True:
-        i = _take(queue)
+        i = take(queue)
         if i >= len(x):
             break
         _copy(shards, x[i], u, _IN)

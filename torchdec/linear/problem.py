@@ -9,16 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdec.linear import exact
-from torchdec.linear.certificate import Certificate, certify
+from torchdec.linear import exact, metric
+from torchdec.linear.certificate import Certificate, Start, certify
 from torchdec.linear.evaluator import Evaluator, scores
-from torchdec.linear.sums import Sums, on_all_ranks
-from torchdec.methods import Scale
+from torchdec.linear.sums import Sums, moments, on_all_ranks
+from torchdec.methods import Adaptive, Method, Scale
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
+from torchdec.support.memory import require_memory
 from torchdec.training.autograd import autograd_rounds
 from torchdec.training.problem import Plan
+
+_PROXIMAL_COPIES = 13  # of the parameters: the method's, those of its proximal step, and temporaries
 
 
 class LinearProblem(RowProblem):
@@ -42,8 +45,8 @@ class LinearProblem(RowProblem):
         model.bias = nn.Parameter(torch.full([self.outputs], self.start, dtype=precision))
         return model
 
-    def groups(self) -> list[dict[str, Any]] | None:
-        if self.settings.penalize_bias:
+    def groups(self, method: Method, plan: Plan) -> list[dict[str, Any]] | None:
+        if self.settings.penalize_bias or _is_proximal(method, plan):  # That step knows of the bias itself.
             return None
         return [{"params": "weight"}, {"params": "bias", "weight_decay": 0.0, "l1": 0.0}]
 
@@ -69,12 +72,21 @@ class LinearProblem(RowProblem):
         return self._row_square**0.5 * max(self.settings.slopes or [1 if self.outputs == 1 else 2**0.5])
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
+        if _is_proximal(optimizer.method, plan):
+            return self._proximal_rounds(optimizer, plan)
         rows = self.own_rows(optimizer, plan)
         if checks.one_of("engine", plan.engine, ("fused", "autograd")) == "autograd":
             return autograd_rounds(optimizer, *rows, self.settings.row_losses)
         from torchdec.linear.fused import FusedRounds
 
         return FusedRounds(optimizer, *rows, self.outputs, self.settings)
+
+    def setup_bytes(self, method: Method, plan: Plan) -> int:
+        """Each worker sends its moments, as a triangle if they are a matrix, and gets the pooled ones."""
+        if not _is_proximal(method, plan):
+            return 0
+        width = self.features.shape[1] + 1
+        return 2 * len(self.sizes) * 8 * (width * (width + 1) // 2 if self._has_full_metric else width)
 
     def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
         return self._evaluator(points["weight"], points["bias"]).numpy()
@@ -85,8 +97,12 @@ class LinearProblem(RowProblem):
     def optimum(self, insist: bool) -> float | None:
         return exact.optimum(self.settings, self.features, self.targets, self.weights, self.outputs, insist)
 
-    def certificate(self, optimizer: DecentralizedOptimizer, objective: float, tight: bool = False) -> Certificate:
-        """From the consensus, as tight as `objective` needs. Every rank must call it, and uses only its own rows."""
+    def certificate(
+        self, optimizer: DecentralizedOptimizer, objective: float, tight: bool = False, needed: float | None = None
+    ) -> Certificate:
+        """From the consensus, as `certify` finds it. Every rank must call it, and uses only its own rows."""
+        from torchdec.linear.proximal import slopes
+
         own, model = optimizer.own_workers, optimizer.consensus()
         rows = self._rows_of(own)
         x = torch.cat([model.get_parameter("weight").T, model.get_parameter("bias")[None]]).detach().double().numpy()
@@ -94,12 +110,40 @@ class LinearProblem(RowProblem):
         if self.start and not (self.settings.penalize_bias and (self.weight_decay or self.l1)):
             x[-1], targets = x[-1] - self.start, targets - self.start  # The same problem, with less rounding.
         features = self.features[rows] if len(own) < len(self.sizes) else self.features  # A sparse slice is a copy.
-        sums = Sums(self.settings, features, targets, self.weights[rows], self.outputs)
-        work = partial(certify, self.settings, x, objective, self.features.size, tight)
+        beta = slopes(optimizer, self.sizes, self.outputs)
+        sums = Sums(self.settings, features, targets, self.weights[rows], self.outputs, beta)
+        start = Start(x, self._moments, warm=beta is not None)
+        work = partial(certify, self.settings, start, objective, self.features.size, tight, needed)
         return Certificate(*on_all_ranks(engine_of(optimizer).ranks, sums, len(self.targets), work))
 
-    def warning(self, certificate: Certificate, objective: float) -> str:
-        return certificate.warning(objective, at_start=self.objective(self.model("float64")))
+    @property
+    def feature_sizes(self) -> np.ndarray:
+        """Their root mean squares."""
+        return np.sqrt(_diagonal(self._moments))[:-1]
+
+    def _proximal_rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
+        from torchdec.linear.proximal import ProximalRounds
+
+        own, width, size = optimizer.own_workers, self.features.shape[1] + 1, 4 if plan.dtype == "float32" else 8
+        rows = self._rows_of(own)
+        state = len(own) * size * (_PROXIMAL_COPIES * self.size + max(self.sizes) * self.outputs)
+        filled = 8 * (rows.stop - rows.start) * width * self._has_full_metric
+        what = f"{len(own):,} workers with {self.size:,} parameters and up to {max(self.sizes):,} rows"
+        require_memory(state + filled, plan.max_memory_gb, what, "Use fewer workers or features, or method=damped")
+        decay = self.weight_decay * (np.arange(width) < width - 1 + self.settings.penalize_bias)
+        distance = self._row_square / (scale := self.scale().value)
+        h = metric.from_moments(self._moments if self._has_full_metric else _diagonal(self._moments), decay, distance)
+        own_rows = self.features[rows], self.targets[rows], self.weights[rows]
+        first = checks.positive("lr", optimizer.defaults["lr"]) * scale
+        return ProximalRounds(optimizer, self.settings, own_rows, self.sizes, h, distance / h.row_square, first)
+
+    @property
+    def _has_full_metric(self) -> bool:
+        return self._moments.ndim == 2 and metric.fits(*self.features.shape, self.features.size)
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        return moments(self.features, self.weights) / len(self.targets)
 
     @cached_property
     def _row_square(self) -> float:
@@ -113,3 +157,11 @@ class LinearProblem(RowProblem):
         return float(
             np.bincount(shard, self.weights * self._evaluator.row_squares).max() * len(self.sizes) / len(self.targets)
         )
+
+
+def _is_proximal(method: Method, plan: Plan) -> bool:
+    return isinstance(method, Adaptive) and plan.engine == "fused" and plan.batch_size is None
+
+
+def _diagonal(moments: np.ndarray) -> np.ndarray:
+    return np.diag(moments) if moments.ndim == 2 else moments

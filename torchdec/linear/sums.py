@@ -16,26 +16,35 @@ Mean = Callable[..., list[np.ndarray]]
 """Takes the name of a method of `Sums` and its arguments, and returns its results as means over all ranks' rows."""
 
 
+_FULL_UP_TO = 1000  # features
+
+
+def moments(a: Any, weights: np.ndarray) -> np.ndarray:
+    """Σ weight · a aᵀ over the rows with their constant 1. Of wide rows, only the diagonal."""
+    count, weighted = weights.sum(), a if (weights == 1).all() else a * weights[:, None]  # It is a copy of the data.
+    if a.shape[1] >= _FULL_UP_TO:
+        squares = (a * weighted).sum(axis=0) if sparse.issparse(a) else np.einsum("ij,ij->j", a, weighted)
+        return np.append(squares, count)
+    products, sums = (a.T @ weighted).toarray() if sparse.issparse(a) else a.T @ weighted, weights @ a
+    return np.block([[products, sums[:, None]], [sums, count]])
+
+
 class Sums:
     """Some rows, and their slopes β. A point x is `[features + 1, outputs]`, with the bias last."""
 
     def __init__(
-        self, settings: Objective, features: Any, targets: np.ndarray, weights: np.ndarray, outputs: int
+        self,
+        settings: Objective,
+        features: Any,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        outputs: int,
+        beta: np.ndarray | None = None,
     ) -> None:
         self._settings, self._features, self._targets = settings, features, torch.from_numpy(targets)
         self._weights = weights
         self._dual = duals.of(settings, targets, outputs)
-        self._beta = np.zeros((len(targets), outputs))
-
-    def moments(self, full: bool) -> list[Any]:
-        """Of the rows with their constant 1: the matrix, or only its diagonal."""
-        a, count = self._features, self._weights.sum()
-        weighted = a if (self._weights == 1).all() else a * self._weights[:, None]  # It is a copy of the data.
-        if not full:
-            squares = (a * weighted).sum(axis=0) if sparse.issparse(a) else np.einsum("ij,ij->j", a, weighted)
-            return [np.append(squares, count)]
-        products, sums = (a.T @ weighted).toarray() if sparse.issparse(a) else a.T @ weighted, self._weights @ a
-        return [np.block([[products, sums[:, None]], [sums, count]])]
+        self._beta = np.zeros((len(targets), outputs)) if beta is None else beta
 
     def loss(self, x: np.ndarray) -> list[Any]:
         return [self._weights @ self._settings.row_losses(torch.from_numpy(self._outputs(x)), self._targets).numpy()]

@@ -11,14 +11,33 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
 import torch
+from numba import int64
+from numba.extending import intrinsic
 
+_WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
 _IMPORTED_BY = os.getpid()
 _FORKED = 0x40  # Linux's flag PF_FORKNOEXEC
+
+
+@cast(Any, intrinsic)  # Callers leave the first argument out.
+def take(typing_context: Any, queue: Any) -> Any:
+    """`queue[0]++`, atomically. Threads take one worker at a time, as neither shards nor cores need be alike."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = context.make_array(queue)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", counter, context.get_constant(int64, 1), "monotonic")
+
+    return int64(queue), generate
+
+
+def worth(multiplications: float, workers: int) -> int:
+    """How many threads to use. Workers are independent, so that does not change the result."""
+    return max(1, min(torch.get_num_threads(), workers, int(multiplications / _WORTH_A_THREAD)))
 
 
 def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, shards: Any, *arguments: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from torchdec.methods import steps
 from torchdec.methods.acc_gt import AccGt
+from torchdec.methods.adaptive import Adaptive
 from torchdec.methods.adom_plus import AdomPlus
 from torchdec.methods.apm_c import ApmC
 from torchdec.methods.base import Method
@@ -27,6 +28,7 @@ from torchdec.transport import Neighbours
 
 __all__ = [
     "AccGt",
+    "Adaptive",
     "AdomPlus",
     "ApmC",
     "Block",
@@ -56,7 +58,7 @@ __all__ = [
 BY_NAME: dict[str, type[Method]] = {
     method.name: method
     for method in (
-        *(Damped, Corrected, Optimal, Gossip, Push, AdomPlus, ZoSadom),
+        *(Damped, Corrected, Optimal, Gossip, Push, AdomPlus, ZoSadom, Adaptive),
         *(Dcs, Mspd, Extra, Nids, Diging, Sonata, ApmC, AccGt, Opapc, ProxSkip, KGt, QgMomentum),
     )
 }

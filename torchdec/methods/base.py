@@ -37,6 +37,7 @@ class Method:
     takes_lr: ClassVar[bool] = True
     one_way: ClassVar[bool] = False
     assumes: ClassVar[tuple[str, ...]] = ()
+    has_horizon: ClassVar[bool] = True  # whether its steps may depend on the number of rounds
     derivative_free: ClassVar[bool] = False  # whether its gradients come from `estimate`
     local_optimizer: ClassVar[str] = "never"  # or "allowed" or "required": whether it is for `decentralize`
 

@@ -22,7 +22,7 @@ SHARE_OF_OLDEST = 1 / 8
 
 @dataclass(frozen=True)
 class Damped(Method):
-    """The default: the dual variable and error feedback of `Optimal`, damped in place of accelerated. It has no proof.
+    """The optimizer's default: `Optimal`'s dual variable and error feedback, damped and not accelerated. No proof.
 
     Each worker's y learns how its own gradient differs from the mean; the y sum to zero. From x = x₀, a round is
 
@@ -70,8 +70,8 @@ class Damped(Method):
         neighbours = neighbours.capped(LARGEST_EIGENVALUE)
         w_ii = neighbours.diagonal(b.x)
         _update_dual(b, message, neighbours, clock)
-        _average_and_coast(b, neighbours.gossip(message[0], scratch=b.scratch), w_ii)
-        _grow_older(b, w_ii)
+        average_and_coast(b, neighbours.gossip(message[0], scratch=b.scratch), w_ii)
+        grow_older(b, w_ii)
 
 
 # These work in place and in `b.scratch`: on large models, fresh memory costs more than the arithmetic.
@@ -88,7 +88,7 @@ def _update_dual(b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, 
     s.m.sub_(w_q).mul_(ERROR_MEMORY)  # `send` has made it q.
 
 
-def _average_and_coast(b: Block, w_x: Tensor, w_ii: Tensor) -> None:
+def average_and_coast(b: Block, w_x: Tensor, w_ii: Tensor) -> None:
     s = b.state
     frozen = [(columns, b.x[:, columns] - w_x[:, columns]) for columns in b.frozen()]
     b.x.addcdiv_(w_x, w_ii.clamp(torch.finfo(w_x.dtype).tiny, LEAST_AVERAGING), value=-LEAST_AVERAGING)
@@ -99,7 +99,7 @@ def _average_and_coast(b: Block, w_x: Tensor, w_ii: Tensor) -> None:
     s.x0.copy_(b.x)
 
 
-def _grow_older(b: Block, w_ii: Tensor) -> None:
+def grow_older(b: Block, w_ii: Tensor) -> None:
     s = b.state
     s.age.addcmul_(s.age, w_ii, value=-1).add_(1)
     torch.maximum(s.oldest, s.age, out=s.oldest)

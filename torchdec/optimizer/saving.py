@@ -154,7 +154,10 @@ def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fi
 
 def _check(engine: Engine, param_groups: list[dict[str, Any]], saved: dict[str, Any]) -> None:
     fix = "Save with full_state_dict() to resume on other ranks."
-    check_workers(saved, FORMAT, engine.setup, engine.transport.own, fix)
+    setup = engine.setup
+    if not engine.method.has_horizon and isinstance(saved, dict):  # The run may be made longer.
+        setup = setup | {"rounds": saved.get("setup", setup).get("rounds")}
+    check_workers(saved, FORMAT, setup, engine.transport.own, fix)
     _require(saved, ("param_groups", "scale"))
     sizes = [[len(group["params"]) for group in groups] for groups in (param_groups, saved["param_groups"])]
     stacked = dict(engine.workers.named_parameters())

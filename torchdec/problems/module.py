@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torchdec.methods import Scale
+from torchdec.methods import Method, Scale
 from torchdec.optimizer import DecentralizedOptimizer
 from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
@@ -63,7 +63,7 @@ class ModuleProblem(RowProblem):
     def model(self, dtype: str) -> nn.Module:
         return copy.deepcopy(self._start).to(self._precision(dtype))
 
-    def groups(self) -> list[dict[str, Any]] | None:
+    def groups(self, method: Method, plan: Plan) -> list[dict[str, Any]] | None:
         names = [name for name, _ in self._start.named_parameters()]
         if not (free := [name for name in names if not self._is_penalized(name)]):
             return None

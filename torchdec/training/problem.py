@@ -45,8 +45,12 @@ class Problem(ABC):
     def model(self, dtype: str) -> nn.Module:
         """The starting point."""
 
-    def groups(self) -> list[dict[str, Any]] | None:
+    def groups(self, method: Method, plan: Plan) -> list[dict[str, Any]] | None:
         return None
+
+    def setup_bytes(self, method: Method, plan: Plan) -> int:
+        """What is sent once, before the first round."""
+        return 0
 
     @abstractmethod
     def scale(self) -> Scale | None:
@@ -112,7 +116,7 @@ def set_up(
         lr=default_lr(problem, network, method) if plan.lr is None else plan.lr,
         weight_decay=problem.weight_decay,
         l1=problem.l1,
-        params=problem.groups(),
+        params=problem.groups(method, plan),
         process_group=group,
         timeout=plan.timeout,
     )

@@ -1,0 +1,2 @@
+defaults:
+  - /adaptive_schema@_here_

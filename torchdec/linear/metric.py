@@ -1,0 +1,44 @@
+"""The metric H in which `Adaptive` takes its proximal steps. It makes them blind to the features' units and offsets."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+_RIDGE = 0.05  # of each feature's variance, as features may depend on each other
+_DECAY_WEIGHT = 100.0  # of weight_decay in H, in the problem's unit of distance
+_CONSTANT_BELOW = 1e-12  # A smaller variance, as a share of the mean square, is rounding.
+_MOST_FILLED = 1e8  # numbers
+
+
+class Metric(NamedTuple):
+    """Over the features and then the bias. The matrices are dense, or sparse and diagonal."""
+
+    matrix: Any
+    inverse: Any
+    row_square: float  # the mean of aᵀ H⁻¹ a
+    stiffness: float  # the largest curvature of the weight decay, measured in H
+
+
+def fits(rows: int, features: int, entries: int) -> bool:
+    """Whether H may be a full matrix, which takes a dense copy of the rows."""
+    return rows * features <= max(2 * entries, _MOST_FILLED)
+
+
+def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float) -> Metric:
+    """`moments` is the mean of a aᵀ, or its diagonal. `decay` is each parameter's weight decay."""
+    if moments.ndim == 1:
+        diagonal = np.where(moments > 0, moments, 1.0) + _DECAY_WEIGHT * distance * decay
+        matrices = (sparse.diags_array(values, format="csr") for values in (diagonal, 1 / diagonal))
+        return Metric(*matrices, float(np.sum(moments / diagonal)), float(np.max(decay / diagonal)))
+    squares = np.diag(moments)
+    variances = squares - moments[-1] ** 2 / moments[-1, -1]
+    constant = variances <= _CONSTANT_BELOW * squares
+    ridge = _RIDGE * np.where(constant, np.where(squares > 0, squares, 1.0), variances)
+    ridge[-1] = 0
+    matrix = moments + np.diag(ridge + _DECAY_WEIGHT * distance * decay)
+    scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    values, vectors = linalg.eigh(matrix * scale)
+    inverse = (vectors / np.maximum(values, _RIDGE * _CONSTANT_BELOW)) @ vectors.T * scale
+    stiffness = linalg.eigvalsh(inverse * np.sqrt(np.outer(decay, decay)))[-1]
+    return Metric(matrix, inverse, float(np.vdot(inverse, moments)), float(stiffness))
