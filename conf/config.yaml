@@ -6,11 +6,12 @@ defaults:
   - network: random_geometric
   - problem: svm
   - model: linear
-  - method: damped
+  - method: auto
   - override hydra/job_logging: none
 
-rounds: 300
-local_steps: 8
+tolerance: null       # stop once this relative gap is certified; null: 0.001 for adaptive, else none; 0: none
+rounds: null          # null: 300, and for adaptive at most 5,000
+local_steps: null     # null: 8
 lr: null              # null: from the scale of the data
 batch_size: null      # rows per worker and step; null: all
 seed: 0

@@ -83,7 +83,7 @@ def test_an_estimator_warns_on_raw_features_and_certifies_its_gap():
     x = np.column_stack([random.normal(50_000, 15_000, 200), random.integers(2, size=200)])
     y = x[:, 0] / 15_000 + 10 * x[:, 1] + random.normal(size=200)
     with pytest.warns(ConvergenceWarning, match="standardize them"):
-        fitted = DecentralizedQuantileRegressor().fit(x, y)
+        fitted = DecentralizedQuantileRegressor(method="damped").fit(x, y)
     true_gap = fitted.objective_ / pinball_optimum(x, y, 0.5, 0.5) - 1
     assert true_gap <= fitted.certified_gap_ < 1.3 * true_gap
 

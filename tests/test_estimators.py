@@ -1,17 +1,108 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.datasets import load_diabetes, load_wine
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
+from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tests.helpers import standardized, svm_optimum
+from tests.helpers import pinball_optimum, standardized, svm_optimum
 from torchdec import DecentralizedQuantileRegressor, DecentralizedSVC, networks
 
 
-@parametrize_with_checks([DecentralizedSVC(rounds=40), DecentralizedQuantileRegressor(rounds=40)])
+@parametrize_with_checks([DecentralizedSVC(), DecentralizedQuantileRegressor()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_svc_matches_liblinear_on_unscaled_data(weighted):
+    x, y = load_wine(return_X_y=True)
+    x, y, weights = x[:, :-1], y == 1, np.arange(len(y)) % 4 * 0.7 if weighted else np.ones(len(y))
+    theirs = LinearSVC(loss="hinge", C=100 / weights.sum(), tol=1e-5, max_iter=10**8, random_state=0)
+
+    def objective(svc):
+        w, b = svc.fit(x, y, sample_weight=weights).coef_[0], svc.intercept_[0]
+        return np.average(np.maximum(0, 1 - (2 * y - 1) * (x @ w + b)), weights=weights) + 0.005 * (w @ w + b * b)
+
+    ours = DecentralizedSVC()
+    assert objective(ours) == pytest.approx(objective(theirs), rel=1e-3)
+    assert ours.objective_ == pytest.approx(objective(ours))
+    assert ours.certified_gap_ <= 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("quantile", "l1"), [(0.5, 0), (0.9, 0), (0.25, 0.3)])
+def test_the_regressor_matches_scikit_learn_on_unscaled_data(quantile, l1):
+    x, y = load_diabetes(return_X_y=True, scaled=False)
+    weights = 1.0 + np.arange(len(y)) % 3
+
+    def objective(model):
+        predicted = model.fit(x, y, sample_weight=weights).predict(x)
+        return mean_pinball_loss(y, predicted, sample_weight=weights, alpha=quantile) + l1 * np.abs(model.coef_).sum()
+
+    ours, theirs = (
+        DecentralizedQuantileRegressor(quantile=quantile, l1=l1),
+        QuantileRegressor(quantile=quantile, alpha=l1),
+    )
+    assert objective(ours) == pytest.approx(objective(theirs), rel=1e-3)
+    assert (ours.coef_[theirs.coef_ == 0] == 0).all()
+    assert (theirs.coef_ == 0).any() == bool(l1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_income_beside_a_flag():
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.normal(50_000, 15_000, 200), random.integers(2, size=200)])
+    y = x[:, 0] / 15_000 + 10 * x[:, 1] + random.normal(size=200)
+    assert DecentralizedQuantileRegressor().fit(x, y).objective_ < 1.001 * pinball_optimum(x, y, 0.5, 0.5)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("estimator", "targets"),
+    [
+        (DecentralizedQuantileRegressor(), lambda x: 3 * x[:, 0] - 1),
+        (DecentralizedQuantileRegressor(), lambda x: 0 * x[:, 0] + 5),
+        (DecentralizedSVC(weight_decay=0), lambda x: x[:, 0] > 0),
+    ],
+    ids=["an exact fit", "a constant", "separable classes"],
+)
+def test_a_run_ends_where_the_optimum_is_zero(estimator, targets):
+    x = np.random.default_rng(0).normal(size=(60, 3))
+    assert estimator.fit(x, targets(x)).objective_ < 1e-5
+    assert estimator.n_iter_ < 2000
+
+
+def test_what_is_named_chooses_the_method():
+    x, y = standardized("breast_cancer")
+
+    def fit(**named):
+        return DecentralizedSVC(**named).fit(x, y)
+
+    released = fit(method="damped", rounds=300, local_steps=8)
+    for named in ({"rounds": 300}, {"local_steps": 8}, {"method": "damped"}, {"batch_size": 1000}):
+        assert (fit(**named).coef_ == released.coef_).all()
+    loose, usual, tight = (fit(tol=tol) for tol in (0.05, None, 1e-6))
+    assert loose.n_iter_ < usual.n_iter_ < tight.n_iter_
+    assert tight.objective_ / svm_optimum(x, y, 0.01) - 1 <= tight.certified_gap_ <= 1e-6
+    assert fit(method="damped", tol=0.05).n_iter_ < 300
+    with pytest.warns(ConvergenceWarning, match="0.1% was not reached in 10 rounds"):
+        assert fit(tol=1e-3, rounds=10).certified_gap_ > 1e-3
+
+
+@pytest.mark.parametrize(("weights", "message"), [([-1, 1, 1, 1], "negative"), ([1, 1, 0, 0], "Only one class")])
+def test_bad_sample_weights(weights, message):
+    with pytest.raises(ValueError, match=message):
+        DecentralizedSVC().fit(np.eye(4), [0, 0, 1, 1], sample_weight=weights)
+
+
+def test_more_workers_than_kinds_of_rows():
+    x = np.tile(np.eye(2), (20, 1))
+    assert DecentralizedSVC(network=networks.Ring(8)).fit(x, x[:, 0]).score(x, x[:, 0]) == 1
 
 
 def test_svc_on_sparse_rows_from_named_sites():

@@ -21,6 +21,7 @@ every_method = pytest.mark.parametrize("variant", VARIANTS)
     ("method", "options", "tolerance"),
     [
         ("damped", {}, 1e-3),
+        ("adaptive", {}, 3e-3),
         ("optimal", {"rounds": 600}, 0.02),
         ("gossip", {}, 0.01),
         (

@@ -52,7 +52,7 @@ LOSSES = [("hinge", 2), ("hinge", 4), ("absolute", 0), ("pinball", 0), ("logisti
 )
 @pytest.mark.parametrize(("csr", "batch_size"), [(False, None), (True, 4)])
 def test_the_kernel_agrees_with_autograd(method, loss, classes, csr, batch_size):
-    task = problem(loss, classes, csr)
+    task, batch_size = problem(loss, classes, csr), batch_size or (99 if method == "adaptive" else None)  # no prox
     same(fit(task, method, batch_size=batch_size), fit(task, method, batch_size=batch_size, engine="autograd"), 1e-9)
 
 

@@ -2,28 +2,34 @@
 
 import math
 import warnings
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_consistent_length, check_random_state
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdec import methods, networks
+from torchdec.data.distinct import distinct_rows
 from torchdec.data.partition import assign
+from torchdec.linear.goal import Goal
 from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
 from torchdec.problems.objective import Objective, decide
 from torchdec.support.memory import DEFAULT_LIMIT_GB
+from torchdec.training import defaults
 from torchdec.training.problem import Plan, set_up
 
 __all__ = ["DecentralizedQuantileRegressor", "DecentralizedSVC"]
 
 
 class _Linear(BaseEstimator):
+    tol: float | None = None  # for a pickle from before there was this argument
+
     def _keep(self, arguments: dict[str, Any]) -> None:
         """scikit-learn reads the parameters off the signature, so each estimator spells them out."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -33,46 +39,50 @@ class _Linear(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _train(self, X: Any, y: np.ndarray, workers: Any, classes: Any = (), **loss: Any) -> None:
+    def _train(self, X: Any, y: np.ndarray, workers: Any, sample_weight: Any, classes: Any = (), **loss: Any) -> None:
         shared = {key: getattr(self, key) for key in ("weight_decay", "l1", "penalize_bias", "selection_threshold")}
-        objective = Objective(**shared, **loss)
-        state = self.random_state
+        objective, state = Objective(**shared, **loss), self.random_state
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31))
-        if workers is None:
-            network = self.network or networks.RandomGeometric(min(16, len(y)), seed=seed)
-            workers = assign(self.partition, y, network.num_workers, seed)
-        else:
-            check_consistent_length(y, workers)
-            sites, workers = np.unique(workers, return_inverse=True)
-            network = self.network or networks.RandomGeometric(len(sites), seed=seed)
-            if network.num_workers != len(sites):
-                raise ValueError(f"`workers` names {len(sites)} workers, but the network has {network.num_workers}.")
-        features = sparse.csr_array(X) if sparse.issparse(X) else X
-        problem = LinearProblem(
-            objective,
-            features,
-            y,
-            workers,
-            network.num_workers,
-            len(classes),
-            weights=objective.row_weights(y, classes),
-        )
-        plan = Plan(
-            self.rounds, self.local_steps, self.lr, self.batch_size, seed, "fused", "float64", self.max_memory_gb
-        )
-        optimizer, run_round = set_up(problem, network, methods.resolve(self.method), plan)
-        for _ in range(self.rounds):
+        named = None if self.method is None else methods.resolve(self.method)
+        method, rounds, local_steps, tolerance = defaults.choose(named, self.tol, vars(self), compiled=True)
+        X, weights = sparse.csr_array(X) if sparse.issparse(X) else X, _checked_weights(sample_weight, len(y))
+        if workers is None and isinstance(method, methods.Adaptive):
+            # So a weight of 2 gives the very model that a repeated row gives, not just one within the tolerance.
+            rows, totals = distinct_rows(X, y, weights)
+            if len(rows) >= (self.network.num_workers if self.network else 1):
+                X, y, weights = X[rows], y[rows], totals
+        if len(classes) and len(np.unique(y[weights > 0])) < 2:
+            raise ValueError("Only one class has a sample_weight above zero. A classifier needs two or more.")
+        weights = weights / weights.mean()
+        network, workers = self._deal(y, workers, seed)
+        weights = objective.row_weights(y, classes, weights)
+        problem = LinearProblem(objective, X, y, workers, network.num_workers, len(classes), weights=weights)
+        plan = Plan(rounds, local_steps, self.lr, self.batch_size, seed, "fused", "float64", self.max_memory_gb)
+        optimizer, run_round = set_up(problem, network, method, plan)
+        goal = Goal(problem, optimizer, tolerance)
+        while optimizer.round < rounds and not goal.reached():
             run_round()
-        model = optimizer.consensus()
+        _, certificate, warning = goal.close(of_workers=False)
+        model = optimizer.model
         self.coef_, self.intercept_ = (model.get_parameter(name).detach().numpy() for name in ("weight", "bias"))
         self.objective_, self.n_iter_ = problem.objective(model), optimizer.round
-        certificate = problem.certificate(optimizer, self.objective_)
         self.certified_gap_ = math.inf if (gap := certificate.gap(self.objective_)) is None else gap
-        if warning := problem.warning(certificate, self.objective_):
+        if warning:
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         if warning := problem.one_class_warning(model, "set class_weight='balanced'"):
             warnings.warn(warning, stacklevel=3)
         self.selected_features_ = np.flatnonzero(objective.selected(self.coef_))
+
+    def _deal(self, y: np.ndarray, workers: Any, seed: int) -> tuple[networks.Network, np.ndarray]:
+        if workers is None:
+            network = self.network or networks.RandomGeometric(min(16, len(y)), seed=seed)
+            return network, assign(self.partition, y, network.num_workers, seed)
+        check_consistent_length(y, workers)
+        sites, workers = np.unique(workers, return_inverse=True)
+        network = self.network or networks.RandomGeometric(len(sites), seed=seed)
+        if network.num_workers != len(sites):
+            raise ValueError(f"`workers` names {len(sites)} workers, but the network has {network.num_workers}.")
+        return network, workers
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -84,10 +94,15 @@ class _Linear(BaseEstimator):
 class DecentralizedSVC(ClassifierMixin, _Linear):
     """A linear SVM trained across workers: mean hinge loss + weight_decay/2 · ‖x‖² + l1 · ‖x‖₁.
 
-    LIBLINEAR's C is 1 / (weight_decay · rows). More than two classes use Crammer and Singer's loss. Features are not
-    scaled here; put a scaler before it in a pipeline.
+    LIBLINEAR's C is 1 / (weight_decay · rows). More than two classes use Crammer and Singer's loss. The default
+    method needs no scaled features, though the penalties depend on their units.
 
     Args:
+        tol: training stops once the objective is proved to be within this share of the optimum. By default 0.001 for
+            the method "adaptive", and no early stop for the others.
+        method: by default "adaptive". It is "damped" if `rounds`, `local_steps`, `lr` or `batch_size` is given
+            without `tol`.
+        rounds: by default 300, and for "adaptive" at most 5,000.
         network: by default a `RandomGeometric` one with 16 workers, or with as many as `fit(workers=)` names.
         partition: how rows are dealt if `fit` is not told: "iid", "label_sorted" or "dirichlet".
         class_weight: "balanced", or a weight for some of the labels, as in `LinearSVC`. Use it for rare classes.
@@ -101,7 +116,9 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
         coef_, intercept_, classes_: as in `LinearSVC`.
         objective_: the objective of the fitted model on the training rows.
         certified_gap_: a proved bound on (objective_ − optimum) / optimum; infinite if no useful one was found. A fit
-            that is known to end more than 1% above the optimum gives a `ConvergenceWarning`.
+            that misses `tol`, or without one is known to end more than 1% above the optimum, gives a
+            `ConvergenceWarning`.
+        n_iter_: the number of rounds.
         selected_features_: column numbers; of interest with `l1`.
     """
 
@@ -116,9 +133,10 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
         class_weight: Any = None,
         network: networks.Network | None = None,
         partition: str = "iid",
-        method: str | Method = "damped",
-        rounds: int = 300,
-        local_steps: int = 8,
+        tol: float | None = None,
+        method: str | Method | None = None,
+        rounds: int | None = None,
+        local_steps: int | None = None,
         lr: float | None = None,
         batch_size: int | None = None,
         selection_threshold: float = 0.01,
@@ -127,15 +145,18 @@ class DecentralizedSVC(ClassifierMixin, _Linear):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None) -> Self:
-        """`workers`, if given, names each row's worker. Sorted, the names are the network's workers 0, 1, ..."""
+    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None, sample_weight: Any = None) -> Self:
+        """`workers`, if given, names each row's worker. Sorted, the names are the network's workers 0, 1, ...
+
+        With `sample_weight`, the loss is the weighted mean.
+        """
         workers = _workers(by_position, workers)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError("y has only one class. A classifier needs two or more.")
-        self._train(X, labels, workers, classes.tolist(), loss="hinge", class_weight=self.class_weight)
+        self._train(X, labels, workers, sample_weight, classes.tolist(), loss="hinge", class_weight=self.class_weight)
         self.classes_ = classes
         return self
 
@@ -164,9 +185,10 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
         penalize_bias: bool = False,
         network: networks.Network | None = None,
         partition: str = "iid",
-        method: str | Method = "damped",
-        rounds: int = 300,
-        local_steps: int = 8,
+        tol: float | None = None,
+        method: str | Method | None = None,
+        rounds: int | None = None,
+        local_steps: int | None = None,
         lr: float | None = None,
         batch_size: int | None = None,
         selection_threshold: float = 0.01,
@@ -177,11 +199,11 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
 
     quantile: float
 
-    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None) -> Self:
-        """`workers` is as for `DecentralizedSVC.fit`."""
+    def fit(self, X: Any, y: Any, *by_position: Any, workers: Any = None, sample_weight: Any = None) -> Self:
+        """`workers` and `sample_weight` are as for `DecentralizedSVC.fit`."""
         workers = _workers(by_position, workers)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        self._train(X, y.astype(np.float64), workers, loss="pinball", quantile=self.quantile)
+        self._train(X, y.astype(np.float64), workers, sample_weight, loss="pinball", quantile=self.quantile)
         self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
@@ -189,10 +211,22 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
         return self._scores(X)
 
 
+def _checked_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    given = 1.0 if sample_weight is None else sample_weight
+    weights = np.full(rows, given) if isinstance(given, Real) else given
+    weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has the shape {weights.shape}, but there are {rows} rows.")
+    if (weights < 0).any() or not weights.any():
+        raise ValueError("Sample weights must not be negative, and must not all be zero.")
+    return weights
+
+
 def _workers(by_position: tuple[Any, ...], by_name: Any) -> Any:
     if len(by_position) + (by_name is not None) > 1:
         raise TypeError("fit takes X, y and workers=.")
     if by_position and by_position[0] is not None:
-        message = "The third argument of fit names each row's worker, and is no sample weight. Pass it as workers=."
+        message = "The third argument of fit names each row's worker, and is no sample weight. Write workers= or "
+        message += "sample_weight=."
         warnings.warn(message, stacklevel=3)
     return by_position[0] if by_position else by_name

@@ -30,8 +30,8 @@ class Monitor:
             the worst of the 16 workers farthest from it.
         optimum: the objective's least value, for curves of the gap.
         metrics: further curves, as `{tag: value}` from the consensus model.
-        every: rounds between points. By default there are about 50, or without `rounds`, 16 each time the run's
-            length doubles.
+        every: rounds between points. By default there are about 50, or in a run without a horizon, 16 each time
+            its length doubles.
         hparams: shown in the HParams tab, beside the optimizer's settings.
     """
 
@@ -72,12 +72,17 @@ class Monitor:
 
     @property
     def every(self) -> int:
-        rounds = self._optimizer.rounds
+        rounds = self._horizon
         return self._every or max(1, rounds // 50 if rounds else 2 ** self._optimizer.round.bit_length() // 32)
 
     @every.setter
     def every(self, rounds: int) -> None:
         self._every = checks.whole("every", rounds)
+
+    @property
+    def _horizon(self) -> int | None:
+        """The run's length, unless `rounds` is only a cap on it."""
+        return self._optimizer.rounds if self._engine.method.has_horizon else None
 
     def close(self) -> None:
         self._hook.remove()
@@ -90,7 +95,7 @@ class Monitor:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._optimizer.rounds is None and self._optimizer.round != self._logged and error[0] is None:
+        if self._horizon is None and self._optimizer.round != self._logged and error[0] is None:
             self._log()
         self.close()
 
@@ -134,7 +139,7 @@ class Monitor:
         self._write(scalars, k)
         if not self._described:
             self._describe(scalars)
-        stage = k * _PICTURES // optimizer.rounds if optimizer.rounds else k.bit_length() // 2
+        stage = k * _PICTURES // self._horizon if self._horizon else k.bit_length() // 2
         if stage < _PICTURES and stage > self._pictured:
             self._pictured = stage
             self._writer.add_image("network/graph", draw(optimizer.network, k), k, dataformats="HWC")

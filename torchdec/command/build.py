@@ -24,6 +24,7 @@ from torchdec.problems.objective import Objective
 from torchdec.support import checks
 from torchdec.support.text import Report, some
 from torchdec.theory import HardInstance
+from torchdec.training import defaults
 from torchdec.training.problem import Plan, Problem
 
 PATHS = ("path", "test_path")
@@ -37,12 +38,19 @@ class Job:
     method: Method
     plan: Plan
     data: Dataset | None
+    tolerance: float
 
 
 def build(config: dict[str, Any], report: Report) -> Job:
-    plan = Plan(**{f.name: config[f.name] for f in fields(Plan)})
+    linear = config["problem"]["name"] != "hard" and config["model"]["name"] == "linear"
+    named = None if config["method"]["name"] == "auto" else method(config["method"])
+    chosen, rounds, local_steps, tolerance = defaults.choose(
+        named, config["tolerance"], config, compiled=linear and config["engine"] == "fused"
+    )
+    if tolerance and not linear:
+        raise ValueError("A tolerance needs a certificate, which only linear models on data have. Give rounds instead.")
+    plan = replace(Plan(**{f.name: config[f.name] for f in fields(Plan)}), rounds=rounds, local_steps=local_steps)
     checks.whole("seed", plan.seed, minimum=0)
-    chosen = method(config["method"])
     if config["problem"]["name"] == "hard":
         if config["model"]["name"] != "linear":
             raise ValueError("problem=hard has a model of its own. Leave model= out.")
@@ -50,7 +58,7 @@ def build(config: dict[str, Any], report: Report) -> Job:
         instance = HardInstance(network.num_workers, **_options(config["problem"]))
         if isinstance(chosen, methods.Optimal) and chosen.radius is None:
             chosen = replace(chosen, radius=instance.radius)
-        return Job(HardProblem(instance), _faulty(network, config), chosen, plan, None)
+        return Job(HardProblem(instance), _faulty(network, config), chosen, plan, None, tolerance)
 
     objective = Objective(**_options(config["problem"]))
     data = _data(config["data"], objective, plan, report)
@@ -67,7 +75,7 @@ def build(config: dict[str, Any], report: Report) -> Job:
     rows = objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test, weights
     build_model = model(config["model"])
     problem = LinearProblem(*rows) if build_model is None else ModuleProblem(build_model, plan.seed, *rows)
-    return Job(problem, _faulty(network, config), chosen, plan, data)
+    return Job(problem, _faulty(network, config), chosen, plan, data, tolerance)
 
 
 def _options(group: dict[str, Any]) -> dict[str, Any]:

@@ -7,25 +7,30 @@ from typing import Any
 import numpy as np
 
 from torchdec.command.build import Job
+from torchdec.linear.goal import Goal
 from torchdec.linear.problem import LinearProblem
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.support.text import Report, some
-from torchdec.training.problem import Problem
 
 
-def proof(problem: Problem, optimizer: DecentralizedOptimizer, worst: float, report: Report) -> dict[str, Any]:
-    if not isinstance(problem, LinearProblem):
-        return dict.fromkeys(("lower_bound", "certified_gap", "certificate_bytes"))
-    certificate = problem.certificate(optimizer, worst)
-    if certificate.gap(worst) is None:
+def finish(
+    job: Job, optimizer: DecentralizedOptimizer, goal: Goal | None, report: Report
+) -> tuple[float, dict[str, Any]]:
+    """Leaves the answer in the optimizer's model. Returns the worst objective, and the result's certificate."""
+    if goal is None:
+        optimizer.consensus()
+        worst = engine_of(optimizer).ranks.combine(job.problem.worst_objective(optimizer), max, "the closing report")
+        return worst, dict.fromkeys(("lower_bound", "certified_gap", "certificate_bytes"))
+    worst, certificate, warning = goal.close()
+    if (gap := certificate.gap(worst)) is None:
         report(
             "No lower bound above 0 was found, so no gap is certified. The optimum may be 0; a penalty prevents that."
         )
-    if warning := problem.warning(certificate, worst):
+    if warning:
         report(warning)
     # In each pass, every worker gets a point and returns a sum of its size.
-    size = certificate.passes * optimizer.network.num_workers * 2 * 8 * problem.size
-    return {"lower_bound": certificate.lower_bound, "certified_gap": certificate.gap(worst), "certificate_bytes": size}
+    size = certificate.passes * job.network.num_workers * 2 * 8 * job.problem.size
+    return worst, {"lower_bound": certificate.lower_bound, "certified_gap": gap, "certificate_bytes": size}
 
 
 def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: float | None) -> dict[str, Any]:
@@ -37,11 +42,13 @@ def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: f
         "optimum": optimum,
         "method": job.method.name,
         "lr": optimizer.defaults["lr"],
+        "tolerance": job.tolerance or None,
         "rounds": optimizer.round,
         "local_steps": optimizer.local_steps,
         "gradient_calls": optimizer.steps - engine_of(optimizer).skipped,
         "num_workers": job.network.num_workers,
         "bytes_sent": optimizer.bytes_sent,
+        "setup_bytes": problem.setup_bytes(job.method, job.plan),
         "train_rows": job.data and len(job.data.targets),
         "test_rows": len(job.data.test[1]) if job.data and job.data.test else None,
     }
@@ -69,7 +76,7 @@ def table(result: dict[str, Any], directory: Path) -> str:
     rows = {"objective": with_gap(result["objective"]), "worst worker": with_gap(result["worst_worker_objective"])}
     if result["lower_bound"] is not None:
         gap = result["certified_gap"]
-        proved = f"no worker is more than {math.ceil(1e5 * (gap or 0)) / 1e5:.3%} above the optimum"
+        proved = f"no worker is more than {_rounded_up(gap or 0)} above the optimum"
         rows["certified"] = "no useful bound was found" if gap is None else proved
     styles = {
         "optimum": ".6g",
@@ -91,3 +98,9 @@ def table(result: dict[str, Any], directory: Path) -> str:
     )
     rows["files"] = str(directory)
     return "\n".join(f"{name:<16}{value}" for name, value in rows.items())
+
+
+def _rounded_up(gap: float) -> str:
+    """In percent, with three decimals or two significant digits."""
+    decimals = max(3, 1 - math.floor(math.log10(100 * gap))) if gap > 0 else 3
+    return f"{math.ceil(gap * 10 ** (decimals + 2)) / 10**decimals:.{decimals}f}%"

@@ -29,6 +29,9 @@ def compare(composed: DictConfig, directory: Path) -> None:
         raise ValueError("torchdec compare runs on one process. Start it without torchrun.")
     if any(word.lstrip("+").startswith(("method=", "method.")) for word in HydraConfig.get().overrides.task):
         raise ValueError("Name the methods with 'methods=[a,b]', and their options with 'grids.NAME.OPTION=[1,2]'.")
+    if config["tolerance"]:
+        raise ValueError("torchdec compare gives every method the same budget. Give rounds, not a tolerance.")
+    composed.method.name = "damped"  # The keys that are left open then get their values for a run of a fixed length.
     budgets = [checks.one_of("Each entry of budgets", budget, search.BUDGETS) for budget in config["budgets"]]
     if not budgets or not config["methods"]:
         raise ValueError("methods and budgets each need at least one entry.")

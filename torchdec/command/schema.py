@@ -28,7 +28,7 @@ NETWORKS: dict[str, Any] = {
     "trace": networks.Trace,
 }
 # Where a command line cannot spell what the constructor takes, or the run fills the value in.
-_SPELLED = {"num_workers": int | None, "path": str, "optimizer": str | None}
+_SPELLED = {"path": str, "optimizer": str | None} | dict.fromkeys(("num_workers", "rounds", "local_steps"), int | None)
 
 
 @dataclass
@@ -57,10 +57,16 @@ class Run:
     network: Any = MISSING
     method: Any = MISSING
     faults: Faults = field(default_factory=Faults)
+    tolerance: float | None = MISSING
     exact: bool | None = MISSING
     log_every: int | None = MISSING
     checkpoint_every: int | None = MISSING
     resume: bool = MISSING
+
+
+@dataclass
+class Auto:
+    name: str = "auto"
 
 
 @dataclass
@@ -88,9 +94,11 @@ class Comparison:
 
 def register() -> None:
     schemas = {"run": _schema(Plan, bases=(Run,)), "data": Source, "partition": Partition}
-    unset: list[Any] = [(key, kind, MISSING) for key, kind in get_type_hints(Plan).items()]  # config.yaml has set them.
+    # config.yaml has set these.
+    unset: list[Any] = [(key, _SPELLED.get(key, kind), MISSING) for key, kind in get_type_hints(Plan).items()]
     schemas |= {
         "compare": make_dataclass("Compare", unset, bases=(Comparison, schemas["run"])),
+        "auto": Auto,
         "linear_model": Linear,
         "mlp": Mlp,
     }

@@ -11,6 +11,8 @@ from omegaconf import DictConfig
 
 from torchdec.command import closing, launch, schema
 from torchdec.command.build import PATHS, Job, build
+from torchdec.linear.goal import Goal
+from torchdec.linear.problem import LinearProblem
 from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.support.text import Report
@@ -19,7 +21,7 @@ from torchdec.training.problem import set_up
 from torchdec.transport import Ranks
 
 # These keys do not change the iterates, so they may differ on resuming.
-_FREE = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout")
+_FREE = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout", "tolerance")
 _log = logging.getLogger("torchdec")
 
 
@@ -42,12 +44,19 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
             checks.whole(key, config[key], minimum=int(key == "log_every"))
     group = launch.join(checks.positive("timeout", config["timeout"]))
     ranks = Ranks(group, config["timeout"])
+    resume = config["resume"] or launch.restarts() > 0
+    saved = run.read_checkpoint(ranks, directory, resume)
+    if saved and config["method"]["name"] == "auto":
+        config["method"] = _method_of(saved["settings"], config["tolerance"])
     job = build(config, report)
     settings = _settings(config, job)
-    ranks.agree({**settings, "checkpoint_every": config["checkpoint_every"], "log_every": config["log_every"]})
+    stops = {key: config[key] for key in ("checkpoint_every", "log_every")}
+    ranks.agree({**settings, **stops, "rounds": job.plan.rounds, "tolerance": job.tolerance})
     optimizer, run_round = set_up(job.problem, job.network, job.method, job.plan, group)
-    resume = config["resume"] or launch.restarts() > 0
-    run.restore(optimizer, directory, settings, resume)
+    goal = Goal(job.problem, optimizer, job.tolerance) if isinstance(job.problem, LinearProblem) else None
+    if saved:
+        run.restore(optimizer, goal, saved, directory, settings)
+    del saved
     if resume:
         _log.info(f"Resuming from round {optimizer.round}." if optimizer.round else "No checkpoint yet; starting anew.")
     exact = config["exact"]
@@ -55,12 +64,10 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
 
     started, problem = time.perf_counter(), job.problem
     with run.ProblemMonitor(problem, optimizer, directory, optimum, config["log_every"], _hparams(config)) as monitor:
-        run.train(optimizer, run_round, monitor, directory, settings, config["checkpoint_every"])
+        run.train(optimizer, run_round, goal, monitor, directory, settings, config["checkpoint_every"])
     seconds = time.perf_counter() - started
 
-    optimizer.consensus()
-    worst = ranks.combine(problem.worst_objective(optimizer), max, "the closing report")
-    proof = closing.proof(problem, optimizer, worst, report)
+    worst, proof = closing.finish(job, optimizer, goal, report)
     if not ranks.rank:
         fix = "set problem.class_weight=balanced"
         if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
@@ -83,12 +90,22 @@ def _settings(config: dict[str, Any], job: Job) -> dict[str, Any]:
         if key not in _FREE
     }
     settings["network"]["num_workers"] = job.network.num_workers
+    if settings["method"]["name"] == "auto":
+        settings["method"] = {"name": job.method.name} | vars(job.method)
+    settings |= {"rounds": job.plan.rounds if job.method.has_horizon else None, "local_steps": job.plan.local_steps}
     return settings | {"data fingerprint": job.data and job.data.fingerprint}
+
+
+def _method_of(saved: dict[str, Any], tolerance: float | None) -> dict[str, Any]:
+    """A run that names no method goes on with the default that it began with, whatever the default is now."""
+    began = saved.get("method")
+    was_default = began == {"name": "adaptive", "wait": None} or (began == {"name": "damped"} and not tolerance)
+    return began if began and was_default else {"name": "auto"}
 
 
 def _hparams(config: dict[str, Any]) -> dict[str, Any]:
     """What `Monitor` cannot see for itself. TensorBoard opens on the first few names, so unused keys stay out."""
-    shown = {key: config[key] for key in ("seed", "batch_size")}
+    shown = {key: config[key] for key in ("seed", "batch_size", "tolerance")}
     shown["data"] = Path(str(config["data"].get("path") or config["data"]["name"])).name
     shown |= {group: config[group]["name"] for group in ("partition", "problem", "model", "network")}
     shown |= {f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "split")}

@@ -40,9 +40,17 @@ def rows_of(matrix: Any) -> Rows:
 
 
 class Shards(NamedTuple):
-    rows: Rows  # a, with the bias's constant 1
-    directions: Rows  # H⁻¹ a
-    inverse: Rows  # H⁻¹
+    """The first nine are three `Rows`, spelled out because Numba's threads take no tuple of tuples."""
+
+    values: np.ndarray  # a, with the bias's constant 1
+    indices: np.ndarray
+    starts: np.ndarray
+    direction_values: np.ndarray  # H⁻¹ a
+    direction_indices: np.ndarray
+    direction_starts: np.ndarray
+    inverse_values: np.ndarray  # H⁻¹
+    inverse_indices: np.ndarray
+    inverse_starts: np.ndarray
     squares: np.ndarray  # aᵀ H⁻¹ a
     pivots: np.ndarray  # the diagonal of H⁻¹, for the penalised parameters
     weights: np.ndarray
@@ -69,7 +77,7 @@ def proximal_steps(
     gamma: np.ndarray,
 ) -> bool:
     """For the workers that it takes from `queue`. It changes x, `pull`, β and γ."""
-    k, width = shards.outputs, x.shape[1] // shards.outputs
+    k, width, inverse = shards.outputs, x.shape[1] // shards.outputs, Rows(*shards[6:9])
     u, first, z = np.empty((k, width)), np.empty((k, width)), np.empty((2, k))
     active = np.empty(beta.shape[1] // k, np.int64)
     while True:
@@ -82,7 +90,7 @@ def proximal_steps(
                 at = _place(c, j, k, width)
                 u[c, j] = x[i, at] + step * (np.float64(y[i, at]) - pull[i, at])
             for j in range(len(shards.pivots) if shards.decay else 0):
-                _add(shards.inverse, j, -step * shards.decay * x[i, _place(c, j, k, width)], u, c)
+                _add(inverse, j, -step * shards.decay * x[i, _place(c, j, k, width)], u, c)
         _copy(u, first)
         _ascend(shards, i, passes, seeds[i], step, u, beta[i], gamma[i], active, z)
         for c in range(k):
@@ -146,7 +154,7 @@ def _ascend(
 ) -> None:
     """The first pass takes all rows in order. Later ones shuffle those that are still changing."""
     k, offset, count, first_gain = shards.outputs, shards.bounds[i], shards.bounds[i + 1] - shards.bounds[i], 0.0
-    rows, directions, loss = shards.rows, shards.directions, shards.loss
+    rows, directions, loss = Rows(*shards[:3]), Rows(*shards[3:6]), shards.loss
     for at in range(count):
         active[at] = at
     for number in range(passes):
@@ -243,7 +251,7 @@ def _softmax(z: np.ndarray, label: int, q: float) -> bool:
 
 @_compile
 def _penalty_pass(shards: Shards, eta: float, u: np.ndarray, gamma: np.ndarray) -> float:
-    gain, width, inverse = 0.0, u.shape[1], shards.inverse
+    gain, width, inverse = 0.0, u.shape[1], Rows(*shards[6:9])
     for c in range(len(u)):
         for j in range(len(shards.pivots)):
             q, old = eta * shards.pivots[j], np.float64(gamma[c * width + j])
@@ -268,7 +276,7 @@ def _dot(matrix: Rows, row: int, u: np.ndarray, c: int) -> float:
 
 
 @_inline
-def _add(matrix: Rows, row: int, factor: float, u: np.ndarray, c: int) -> None:
+def _add(matrix: Rows, row: Any, factor: float, u: np.ndarray, c: int) -> None:
     start, end = matrix.starts[row], matrix.starts[row + 1]
     if len(matrix.indices):
         for entry in range(start, end):

@@ -58,7 +58,8 @@ class Certificate(NamedTuple):
             return ""
         return (
             f"Training ended far from the optimum: the objective is {objective:.4g}, and {self.upper_bound:.4g} can be "
-            "reached. Train for more rounds, and if the features differ in scale, standardize them."
+            "reached. Give a tolerance in place of the method and the rounds. Or train for more rounds, and if the "
+            "features differ in scale, standardize them."
         )
 
 

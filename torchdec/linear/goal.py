@@ -37,27 +37,30 @@ class Goal:
         k = self._optimizer.round
         if not (self.tolerance and k) or k % max(_LEAST_INTERVAL, 2 ** k.bit_length() // 2 // _CHECKS_PER_DOUBLING):
             return False
-        worst = self.worst_objective()
+        worst = self._worst_objective()
         if not self._suffices(worst) and k >= self._next_search:
             self._search(worst, k)
         return self._suffices(worst)
 
-    def worst_objective(self) -> float:
-        worst = self._problem.worst_objective(self._optimizer)
-        return engine_of(self._optimizer).ranks.combine(worst, max, "the certificate")
+    def close(self, of_workers: bool = True) -> tuple[float, Certificate, str]:
+        """The model becomes the answer. Returns an objective, its certificate, and a warning if one is due.
 
-    def close(self) -> tuple[float, Certificate, str]:
-        """The worst objective, the certificate and a warning, if one is due. The model becomes the answer."""
-        worst = self.worst_objective()
+        The objective is the answer's, or with `of_workers` the worst among it and the workers'.
+        """
+        problem, model = self._problem, self._optimizer.consensus()
+        worst = self._worst_objective() if of_workers else problem.objective(model)
         if not self._suffices(worst):
-            self._learn(self._problem.certificate(self._optimizer, worst))
-        model = self._optimizer.consensus()
-        if self.tolerance and self._problem.l1:
-            self._drop_small_weights(model)
-            worst = max(worst, self._problem.objective(model))
+            self._learn(problem.certificate(self._optimizer, worst))
         if not self.tolerance:
             return worst, self._known, self._known.warning(worst, self._at_start)
+        if problem.l1:
+            self._drop_small_weights(model)
+            worst = max(worst, problem.objective(model))
         return worst, self._known, "" if self._suffices(worst) else self._shortfall(worst)
+
+    def _worst_objective(self) -> float:
+        worst = self._problem.worst_objective(self._optimizer)
+        return engine_of(self._optimizer).ranks.combine(worst, max, "the certificate")
 
     def _suffices(self, objective: float) -> bool:
         """No ratio can be proved if the optimum is 0. Then it suffices to be near 0, once a search has failed."""
@@ -105,6 +108,6 @@ class Goal:
         proved = "no gap is certified" if gap is None else f"the certified gap is {100 * gap:.3g}%"
         return (
             f"The tolerance of {100 * self.tolerance:g}% was not reached in {rounds:,} rounds: {proved}, the objective "
-            f"is {worst:.4g}, and {self._known.upper_bound:.4g} can be reached. Raise `rounds`, or use a larger "
-            "penalty or a better connected network."
+            f"is {worst:.4g}, and {self._known.upper_bound:.4g} can be reached. Give more `rounds` along with the "
+            "tolerance, or use a larger penalty or a better connected network."
         )

@@ -20,17 +20,17 @@ class Metric(NamedTuple):
     stiffness: float  # the largest curvature of the weight decay, measured in H
 
 
-def fits(rows: int, features: int, entries: int) -> bool:
+def fits(features: Any) -> bool:
     """Whether H may be a full matrix, which takes a dense copy of the rows."""
-    return rows * features <= max(2 * entries, _MOST_FILLED)
+    return features.shape[0] * features.shape[1] <= max(2 * features.size, _MOST_FILLED)
 
 
 def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float) -> Metric:
     """`moments` is the mean of a aᵀ, or its diagonal. `decay` is each parameter's weight decay."""
     if moments.ndim == 1:
         diagonal = np.where(moments > 0, moments, 1.0) + _DECAY_WEIGHT * distance * decay
-        matrices = (sparse.diags_array(values, format="csr") for values in (diagonal, 1 / diagonal))
-        return Metric(*matrices, float(np.sum(moments / diagonal)), float(np.max(decay / diagonal)))
+        matrix, inverse = (sparse.diags_array(values, format="csr") for values in (diagonal, 1 / diagonal))
+        return Metric(matrix, inverse, float(np.sum(moments / diagonal)), float(np.max(decay / diagonal)))
     squares = np.diag(moments)
     variances = squares - moments[-1] ** 2 / moments[-1, -1]
     constant = variances <= _CONSTANT_BELOW * squares

@@ -139,7 +139,7 @@ class LinearProblem(RowProblem):
 
     @property
     def _has_full_metric(self) -> bool:
-        return self._moments.ndim == 2 and metric.fits(*self.features.shape, self.features.size)
+        return self._moments.ndim == 2 and metric.fits(self.features)
 
     @cached_property
     def _moments(self) -> np.ndarray:

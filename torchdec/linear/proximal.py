@@ -53,9 +53,9 @@ class ProximalRounds:
         directions, squares = ascent.directions(packed, inverse)
         loss, targets, boxes = _loss(settings, targets, outputs)
         self.shards = ascent.Shards(
-            rows=packed,
-            directions=directions,
-            inverse=inverse,
+            *packed,
+            *directions,
+            *inverse,
             squares=squares,
             pivots=metric.inverse.diagonal()[: features.shape[1] + settings.penalize_bias].copy(),
             weights=weights / shard,

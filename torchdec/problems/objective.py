@@ -58,21 +58,25 @@ class Objective:
     def outputs(self, classes: int) -> int:
         return classes if classes > 2 and self.classifies else 1
 
-    def row_weights(self, targets: np.ndarray, labels: Sequence[Any]) -> np.ndarray | None:
-        """As in scikit-learn: "balanced" gives every class the same total, and a label that is left out has 1."""
+    def row_weights(self, targets: np.ndarray, labels: Sequence[Any], own: np.ndarray | None = None) -> np.ndarray:
+        """The rows' `own` weights times their classes'.
+
+        As in scikit-learn, "balanced" gives every class the same total, and a label that is left out has 1.
+        """
+        own = np.ones(len(targets)) if own is None else own
         if self.class_weight is None:
-            return None
+            return own
         if self.class_weight == "balanced":
-            counts = np.bincount(targets)
-            return len(targets) / np.count_nonzero(counts) / counts[targets]
+            totals = np.bincount(targets, own)
+            return own.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)[targets] * own
         weights = np.ones(len(labels))
         for label, weight in self.class_weight.items():
             if not (named := [at for at, known in enumerate(labels) if _is_label(known, label)]):
                 raise ValueError(f"class_weight names the label {label!r}, but there are only {some(list(labels))}.")
             weights[named] = checks.non_negative(f"The weight of {label!r}", weight)
-        if not weights[targets].any():
+        if not (weights[targets] * own).any():
             raise ValueError("class_weight gives every row the weight 0.")
-        return weights[targets]
+        return weights[targets] * own
 
     def row_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Of `[..., outputs]` and `[...]`."""
@@ -109,7 +113,7 @@ class Objective:
     def selected(self, weight: np.ndarray) -> np.ndarray:
         """Which features count: those with a weight above `selection_threshold` times the largest.
 
-        Workers' weights are averaged last, so those that the L1 penalty removes end up tiny, not zero.
+        Without a tolerance to pay for zeros, the weights that the L1 penalty removes end up tiny.
         """
         size = np.abs(np.atleast_2d(weight)).max(axis=0)
         return size > self.selection_threshold * size.max()

@@ -1,5 +1,6 @@
 """What a run does where its user has named nothing."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torchdec import methods
@@ -17,7 +18,7 @@ class Choice(NamedTuple):
     tolerance: float  # 0 for none
 
 
-def choose(method: methods.Method | None, tolerance: float | None, named: dict[str, Any], compiled: bool) -> Choice:
+def choose(method: methods.Method | None, tolerance: float | None, named: Mapping[str, Any], compiled: bool) -> Choice:
     """None stands for what was left open. `named` has the keys `NAMED`; `compiled` is whether the kernel will run.
 
     Whoever names one of those, and no tolerance, has planned a run of a fixed length, and gets `Damped`.

@@ -13,6 +13,8 @@ from torchdec.support import checks
 
 CHECKPOINT, MODEL, ENCODING, RESULT = "checkpoint.pt", "model.pt", "model.json", "result.json"
 FORMATS = {CHECKPOINT: 1, ENCODING: 2, RESULT: 1}
+# What every run had before there were these keys.
+_BEFORE_THE_KEY = {"model": {"name": "linear"}, "problem": {"class_weight": None}}
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
@@ -69,21 +71,25 @@ def damaged(path: Path) -> ValueError:
     return ValueError(f"{path} is damaged, or was not written by torchdec. It was left as it is; restore or remove it.")
 
 
-def load_checkpoint(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    """The optimizer's state, if the checkpoint is of a run with these settings."""
+def load_checkpoint(path: Path) -> dict[str, Any]:
     content = load(path)
     if not isinstance(content.get("settings"), dict) or "optimizer" not in content:
         raise damaged(path)
-    # What every run had before there were these keys.
-    saved = {"model": {"name": "linear"}} | content["settings"]
-    if isinstance(saved.get("problem"), dict):
-        saved["problem"] = {"class_weight": None} | saved["problem"]
+    return content
+
+
+def require_same_run(path: Path, saved: dict[str, Any], settings: dict[str, Any]) -> None:
+    saved = _filled(saved, _BEFORE_THE_KEY)
     if mismatch := checks.differences(_known(settings, saved), saved, "in the checkpoint"):
         raise ValueError(
             f"{path} belongs to another run: {mismatch}. It was left as it is. "
             "Repeat that run's settings and data, or choose another hydra.run.dir."
         )
-    return content["optimizer"]
+
+
+def _filled(saved: dict[str, Any], implied: dict[str, Any]) -> dict[str, Any]:
+    inner = [key for key in implied.keys() & saved.keys() if _is_group(key, implied[key], saved[key])]
+    return implied | saved | {key: _filled(saved[key], implied[key]) for key in inner}
 
 
 def _known(settings: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:

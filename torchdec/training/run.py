@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,6 +28,16 @@ class Stopped(Exception):
         self.number = number
 
 
+class Stopping(Protocol):
+    """A rule that may end a run before its last round. Every rank must call it."""
+
+    tolerance: float
+
+    def reached(self) -> bool: ...
+    def state_dict(self) -> dict[str, Any]: ...
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
 class ProblemMonitor(Monitor):
     """A problem evaluates all of a log point's models in one pass over its rows."""
 
@@ -44,11 +54,14 @@ class ProblemMonitor(Monitor):
         curves: dict[str, Any] = {"objective": problem.objective, "metrics": problem.metrics, "optimum": optimum}
         super().__init__(optimizer, directory, every=every, hparams=hparams, **curves)
 
-    def after_round(self, flush: bool = False) -> None:
+    def after_round(self, last: bool = False) -> None:
         """A round that bypasses `optimizer.step` runs no hook."""
-        self._after_step()
-        if flush:
-            self._flush()
+        k = self._optimizer.round
+        if k != self._logged and (last or k % self.every == 0):
+            self._log()
+
+    def flush(self) -> None:
+        self._flush()
 
     def append(self, scalars: dict[str, float | None]) -> None:
         """A point at the last round, after closing. It takes a new writer: the old one would purge the curves."""
@@ -80,25 +93,38 @@ def on_first_rank(ranks: Ranks, function: Callable[[], T]) -> T:
     return result
 
 
-def restore(optimizer: DecentralizedOptimizer, directory: Path, settings: dict[str, Any], resume: bool) -> None:
-    """Load the directory's checkpoint, if it has one. Only rank 0 needs to see the file."""
+def read_checkpoint(ranks: Ranks, directory: Path, resume: bool) -> dict[str, Any] | None:
+    """The directory's, if it has one. Only rank 0 needs to see the file."""
     path = directory / files.CHECKPOINT
 
     def read() -> dict[str, Any] | None:
         if path.exists() and not resume:
             raise ValueError(f"{directory} already holds a run. Add resume=true, or choose another hydra.run.dir.")
-        return files.load_checkpoint(path, settings) if path.exists() else None
+        return files.load_checkpoint(path) if path.exists() else None
 
-    if (state := on_first_rank(engine_of(optimizer).ranks, read)) is not None:
-        try:
-            optimizer.load_state_dict(state)
-        except ValueError as error:
-            raise ValueError(f"{path} was left as it is. {error}") from None
+    return on_first_rank(ranks, read)
+
+
+def restore(
+    optimizer: DecentralizedOptimizer,
+    goal: Stopping | None,
+    saved: dict[str, Any],
+    directory: Path,
+    settings: dict[str, Any],
+) -> None:
+    files.require_same_run(path := directory / files.CHECKPOINT, saved["settings"], settings)
+    try:
+        optimizer.load_state_dict(saved["optimizer"])
+    except ValueError as error:
+        raise ValueError(f"{path} was left as it is. {error}") from None
+    if goal and saved.get("goal"):
+        goal.load_state_dict(saved["goal"])
 
 
 def train(
     optimizer: DecentralizedOptimizer,
     run_round: Callable[[], None],
+    goal: Stopping | None,
     monitor: ProblemMonitor,
     directory: Path,
     settings: dict[str, Any],
@@ -110,24 +136,27 @@ def train(
         # Shuffles, graphs and random directions are functions of the seeds in `settings` and of the step count, so
         # these two are the whole data order and random state.
         state = optimizer.full_state_dict()
-        content = {"settings": settings, "optimizer": state}
+        content = {"settings": settings, "optimizer": state, "goal": goal and goal.state_dict()}
         on_first_rank(ranks, lambda: files.save(directory / files.CHECKPOINT, content))
 
-    progress = tqdm(total=last, initial=optimizer.round, unit="round", disable=ranks.rank > 0, mininterval=0.5)
+    total = None if goal and goal.tolerance else last
+    progress = tqdm(total=total, initial=optimizer.round, unit="round", disable=ranks.rank > 0, mininterval=0.5)
     with progress, _noting_signals() as signals:
-        while optimizer.round < last:
+        done = optimizer.round >= last or bool(goal and goal.reached())
+        while not done:
             run_round()
-            monitor.after_round()
             progress.update()
             k = optimizer.round
-            due = k == last or bool(checkpoint_every and k % checkpoint_every == 0)
+            done = k == last or bool(goal and goal.reached())
+            monitor.after_round(last=done)
+            due = done or bool(checkpoint_every and k % checkpoint_every == 0)
             stop = signals[0] if signals and ranks.size == 1 else 0
             if ranks.size > 1 and (due or k % monitor.every == 0):  # Ranks can agree only where they meet anyway.
                 stop = ranks.combine(signals[0] if signals else 0, max, "logging")
             if due or stop:
-                monitor.after_round(flush=True)
+                monitor.flush()
                 save()
-            if stop and k < last:
+            if stop and not done:
                 raise Stopped(
                     stop, f"Saved round {k}. To go on, repeat the command with hydra.run.dir={directory} resume=true"
                 )

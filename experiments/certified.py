@@ -1,0 +1,111 @@
+"""The default, with one setting: the rounds until it has certified its tolerance, and its time beside LIBLINEAR's."""
+
+import itertools
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from omegaconf import DictConfig
+from sklearn.datasets import load_svmlight_file
+from sklearn.svm import LinearSVC
+
+from experiments import cases, report
+from torchdec import DecentralizedSVC, networks
+from torchdec.linear.goal import Goal
+from torchdec.methods import Adaptive
+from torchdec.training.problem import Plan, set_up
+
+
+def network_of(config: DictConfig, name: str) -> networks.Network:
+    spec = config.harder[name] if name in config.harder else {"network": name}
+    if "trace" in spec:
+        return networks.Trace(Path(config.data_dir) / spec["trace"], window=spec["window"])
+    links = cases.network(spec["network"], spec.get("workers", config.num_workers))
+    return networks.LinkLoss(links, spec["link_loss"]) if "link_loss" in spec else links
+
+
+def on_case(config: DictConfig, case: dict[str, Any]) -> dict[str, Any]:
+    torch.set_num_threads(1)
+    network, spec = network_of(config, case["network"]), config[case["group"]][case["problem"]]
+    task = cases.problem(spec, config.data_dir, case["shards"], network.num_workers)
+    optimizer, run_round = set_up(task, network, Adaptive(), Plan(config.rounds))
+    goal = Goal(task, optimizer, config.tolerance)
+    while optimizer.round < config.rounds and not goal.reached():
+        run_round()
+    worst, certificate, warning = goal.close()
+    return case | {"rounds": np.inf if warning else optimizer.round, "certified gap": certificate.gap(worst)}
+
+
+def all_cases(config: DictConfig) -> list[dict[str, Any]]:
+    """Every problem on the usual networks, and the comparison's on the harder ones. The kinds of shards alternate."""
+    groups = ("problems", "held_out", "weak_penalties")
+    problems = [(group, name) for group in groups for name in cases.available(config[group], config.data_dir)]
+    harder = [name for name, spec in config.harder.items() if spec and (config.data_dir or "trace" not in spec)]
+    return [
+        {"group": group, "problem": name, "network": network, "shards": config.shards[(i + j) % len(config.shards)]}
+        for (i, (group, name)), (j, network) in itertools.product(
+            *map(enumerate, (problems, [*config.networks, *harder]))
+        )
+        if group != "weak_penalties" or network not in harder
+    ]
+
+
+def against_liblinear(config: DictConfig) -> list[dict[str, Any]]:
+    """Whole fits on one thread, in turns. The first of each is left out, as it loads the kernel."""
+    torch.set_num_threads(1)
+    (x, y), r = load_svmlight_file(Path(config.data_dir) / "a9a"), config.a9a.weight_decay
+    x.indices, x.indptr = x.indices.astype(np.int32), x.indptr.astype(np.int32)
+    theirs = partial(LinearSVC, loss="hinge", C=1 / (r * len(y)), max_iter=10**6, random_state=0)
+    ours = DecentralizedSVC(weight_decay=r, tol=config.tolerance, partition="label_sorted")
+    models = {f"LIBLINEAR, tol={tol:g}": theirs(tol=tol) for tol in config.a9a.liblinear} | {"torchdec": ours}
+    seconds: dict[str, list[float]] = {name: [] for name in models}
+    for _, (name, model) in itertools.product(range(1 + config.a9a.repeats), models.items()):
+        start = time.perf_counter()
+        model.fit(x, y)
+        seconds[name].append(time.perf_counter() - start)
+
+    def objective(model: Any) -> float:
+        penalty = r / 2 * (np.square(model.coef_).sum() + model.intercept_[0] ** 2)
+        return float(np.maximum(0, 1 - y * model.decision_function(x)).mean() + penalty)
+
+    best, medians = min(map(objective, models.values())), {name: np.median(own[1:]) for name, own in seconds.items()}
+    return [
+        {"fit": name, "above the best, %": 100 * (objective(model) / best - 1), "iterations": int(model.n_iter_)}
+        | {"seconds": medians[name], "torchdec ÷ this": medians["torchdec"] / medians[name]}
+        for name, model in models.items()
+    ]
+
+
+@report.experiment("certified")
+def main(config: DictConfig) -> None:
+    warnings.simplefilter("error", UserWarning)
+    if config.data_dir:
+        report.write_table("a9a", against_liblinear(config))
+    runs = pd.DataFrame(cases.in_processes(config.processes, partial(on_case, config), all_cases(config)))
+    runs.to_csv(report.directory() / "cases.csv", index=False)
+    usual = runs[runs["network"].isin(list(config.networks))]
+    parts = {"the usual networks": usual, **dict(list(usual.groupby("group"))), **dict(list(runs.groupby("network")))}
+    rows = [
+        {"cases": name, "number": len(part), "certified": int(np.isfinite(part["rounds"]).sum())}
+        | {"median rounds": part["rounds"].median(), "largest gap, %": 100 * part["certified gap"].max()}
+        for name, part in parts.items()
+    ]
+    report.write_table("summary", rows)
+    figure, axis = report.panels(1, 1)
+    figure.set_size_inches(7, 3.8)
+    for name, part in runs.groupby("network"):
+        ends = np.append(np.sort(part["rounds"][np.isfinite(part["rounds"])]), config.rounds)
+        shares = np.minimum(np.arange(1, len(ends) + 1), len(ends) - 1) / len(part)
+        axis.step(ends, shares, where="post", label=name, ls="-" if name in config.networks else "--")
+    axis.set(xscale="log", xlabel="rounds", ylabel=f"share of cases with {config.tolerance:.1%} certified")
+    figure.legend(loc="outside right center", frameon=False)
+    report.write_figure("certified", figure)
+
+
+if __name__ == "__main__":
+    main()
