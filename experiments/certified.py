@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ from torchdec.training.problem import Plan, set_up
 
 
 def network_of(config: DictConfig, name: str) -> networks.Network:
-    spec = config.harder[name] if name in config.harder else {"network": name}
+    spec: Any = config.harder.get(name, {"network": name})
     if "trace" in spec:
         return networks.Trace(Path(config.data_dir) / spec["trace"], window=spec["window"])
     links = cases.network(spec["network"], spec.get("workers", config.num_workers))
@@ -46,11 +45,10 @@ def all_cases(config: DictConfig) -> list[dict[str, Any]]:
     groups = ("problems", "held_out", "weak_penalties")
     problems = [(group, name) for group in groups for name in cases.available(config[group], config.data_dir)]
     harder = [name for name, spec in config.harder.items() if spec and (config.data_dir or "trace" not in spec)]
+    pairs = itertools.product(enumerate(problems), enumerate([*config.networks, *harder]))
     return [
         {"group": group, "problem": name, "network": network, "shards": config.shards[(i + j) % len(config.shards)]}
-        for (i, (group, name)), (j, network) in itertools.product(
-            *map(enumerate, (problems, [*config.networks, *harder]))
-        )
+        for (i, (group, name)), (j, network) in pairs
         if group != "weak_penalties" or network not in harder
     ]
 
@@ -83,7 +81,6 @@ def against_liblinear(config: DictConfig) -> list[dict[str, Any]]:
 
 @report.experiment("certified")
 def main(config: DictConfig) -> None:
-    warnings.simplefilter("error", UserWarning)
     if config.data_dir:
         report.write_table("a9a", against_liblinear(config))
     runs = pd.DataFrame(cases.in_processes(config.processes, partial(on_case, config), all_cases(config)))
