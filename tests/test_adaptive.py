@@ -45,7 +45,7 @@ def test_the_kernel_converges_to_the_proximal_step(loss, classes, csr, full, mon
     pull, gamma, beta = np.zeros_like(x0), np.zeros_like(x0), np.zeros((5, max(task.sizes) * k))
     for seed in range(300):
         x, queue = x0.copy(), np.zeros(1, np.int64)
-        ascent.proximal_steps(shards, queue, 8, np.full(5, seed), np.full((5, 1), eta), x, y, pull, beta, gamma)
+        ascent.proximal_steps(shards, queue, 8, seed, np.full((5, 1), eta), x, y, pull, beta, gamma)
 
     def matrix(flat):
         return np.vstack([flat[1, :-k].reshape(k, -1).T, flat[1, -k:]])
@@ -77,7 +77,7 @@ def test_the_rule_against_a_transcription(monkeypatch):
     """With the kernel replaced by a step that has a closed form, on links that fail."""
     n, network, centres = 6, networks.LinkLoss(networks.Ring(6), 0.3), np.random.default_rng(0).normal(size=(6, 7))
 
-    def step(part, whole, count, shards, passes, seeds, eta, x, y, *rest):
+    def step(part, whole, count, shards, passes, seed, eta, x, y, *rest):
         x[:] = (x + eta * (y + centres)) / (1 + eta)
 
     monkeypatch.setattr(threads, "run", step)
@@ -94,7 +94,7 @@ def test_the_rule_against_a_transcription(monkeypatch):
     eta = np.full(n, 30 / rounds.shards.squares.mean())
     for k in range(40):
         for i in np.flatnonzero(met):
-            a = 0.09**2 * (answer - x_bar)[i] @ h @ (answer - x_bar)[i]
+            a = (0.09 / (1 + oldest[i] / 50)) ** 2 * (answer - x_bar)[i] @ h @ (answer - x_bar)[i]
             b = eta[i] ** 2 * (y - y_bar)[i] @ h @ (y - y_bar)[i]
             eta[i] *= 1 + 0.09 * (a - b) / (a + b)
             x_bar[i] += (answer - x_bar)[i] / (1 + 0.6 * c[i])
@@ -109,9 +109,9 @@ def test_the_rule_against_a_transcription(monkeypatch):
         lasting = w * np.all(weights[-3:], axis=0) / np.maximum.outer(s, s)
         q, met = x - x0 + m, w_ii > 0
         w_q = laplacian(w / np.maximum.outer(eta, eta)) @ q
-        y, m = y - laplacian(lasting) @ x / 2 - w_q / 4, 0.85 * (q - e * w_q) * met[:, None]
+        y, m = y - laplacian(lasting) @ x / 2 - w_q / 4, np.where(met[:, None], 0.85 * (q - e * w_q), m)
         x = x - np.maximum(1, 0.5 / w_ii.clip(1e-9))[:, None] * (laplacian(w) @ x)
-        v = (0.85 * v + 0.1 * (x - x0)) * met[:, None]
+        v = np.where(met[:, None], 0.85 * v + 0.1 * (x - x0), v)
         x, eta, age = np.where(met[:, None], x + v, x0), eta - laplacian(w) @ eta, age * (1 - w_ii) + 1
         answer = answer + (met / (1 + c / 8))[:, None] * (x - answer)
         oldest, c, waited = np.maximum(oldest, age), c + met, waited + (~met).sum()

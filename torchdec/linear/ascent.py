@@ -68,7 +68,7 @@ def proximal_steps(
     shards: Shards,
     queue: np.ndarray,
     passes: int,
-    seeds: np.ndarray,
+    seed: int,
     eta: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -85,14 +85,15 @@ def proximal_steps(
         if i >= len(x):
             return True
         step = np.float64(eta[i, 0])
+        _load(x[i], first)
         for c in range(k):
             for j in range(width):
                 at = _place(c, j, k, width)
-                u[c, j] = x[i, at] + step * (np.float64(y[i, at]) - pull[i, at])
-            for j in range(len(shards.pivots) if shards.decay else 0):
-                _add(inverse, j, -step * shards.decay * x[i, _place(c, j, k, width)], u, c)
+                u[c, j] = first[c, j] + step * (np.float64(y[i, at]) - pull[i, at])
+        if shards.decay:
+            _add_product(inverse, len(shards.pivots), -step * shards.decay, first, u)
         _copy(u, first)
-        _ascend(shards, i, passes, seeds[i], step, u, beta[i], gamma[i], active, z)
+        _ascend(shards, i, passes, seed, step, u, beta[i], gamma[i], active, z)
         for c in range(k):
             for j in range(width):
                 at = _place(c, j, k, width)
@@ -129,14 +130,18 @@ def directions(rows: Rows, inverse: Rows) -> tuple[Rows, np.ndarray]:
 def squares(matrix: Rows, v: np.ndarray) -> np.ndarray:
     """vᵀ H v for each worker. A library's product would round differently with the number of workers."""
     width = len(matrix.starts) - 1
-    k, totals, u = v.shape[1] // width, np.zeros((len(v), 1)), np.empty((1, width))
+    u, totals = np.empty((v.shape[1] // width, width)), np.zeros((len(v), 1))
+    product = np.empty_like(u)
     for i in range(len(v)):
-        for c in range(k):
+        _load(v[i], u)
+        product.fill(0)
+        _add_product(matrix, width, 1.0, u, product)
+        total = 0.0
+        for c in range(len(u)):
             for j in range(width):
-                u[0, j] = v[i, _place(c, j, k, width)]
-            for j in range(width):
-                totals[i, 0] += u[0, j] * _dot(matrix, j, u, 0)
-    return np.abs(totals)
+                total += u[c, j] * product[c, j]
+        totals[i, 0] = abs(total)
+    return totals
 
 
 @_compile
@@ -284,6 +289,29 @@ def _add(matrix: Rows, row: Any, factor: float, u: np.ndarray, c: int) -> None:
     else:
         for j in range(end - start):
             u[c, j] += factor * matrix.values[start + j]
+
+
+@_compile
+def _add_product(matrix: Rows, count: int, factor: float, source: np.ndarray, u: np.ndarray) -> None:
+    """The first `count` columns of `source` times those rows of a matrix that is dense, or sparse and diagonal."""
+    values, width = matrix.values, np.uint64(u.shape[1])
+    for c in range(len(u)):
+        if len(matrix.indices):
+            for j in range(count):
+                u[c, j] += factor * source[c, j] * values[j]
+            continue
+        for row in range(count):
+            start, scale = np.uint64(row) * width, factor * source[c, row]
+            for j in range(width):
+                u[c, j] += scale * values[start + j]
+
+
+@_compile
+def _load(flat: np.ndarray, u: np.ndarray) -> None:
+    k, width = u.shape
+    for c in range(k):
+        for j in range(width):
+            u[c, j] = flat[_place(c, j, k, width)]
 
 
 @_inline

@@ -78,10 +78,10 @@ class ProximalRounds:
             s.beta = b.x.new_zeros(len(own), self._longest * self.shards.outputs)
             s.pull, s.gamma = torch.zeros_like(b.x), b.x.new_zeros(len(own), b.x.shape[1] if b.l1 else 1)
         adaptive.balance(b, self._squares, self._least, self._most)
-        seeds = (uniform(engine.round, "passes", own) * 2**32).astype(np.int64)
+        seed = int(uniform(engine.round, "passes")[0] * 2**32)
         state = (t.numpy() for t in (s.eta, b.x, s.y, s.pull, s.beta, s.gamma))
         kernels, count = (ascent.proximal_steps, ascent.proximal_steps_in_threads), threads.worth(self._work, len(own))
-        threads.run(*kernels, count, self.shards, engine.local_steps, seeds, *state)
+        threads.run(*kernels, count, self.shards, engine.local_steps, seed, *state)
         b.step_size = float(s.eta[0])
         engine.count(engine.local_steps)
 

@@ -13,7 +13,7 @@ from torchdec.transport import Neighbours
 
 RELAXATION = 1.5
 ANSWER_WINDOW, TRAIL_WINDOW = 1 / 8, 0.6  # as shares of the contacts so far
-BALANCE, ADAPTATION = 0.09, 0.09
+BALANCE, ADAPTATION, HALVING_AGE = 0.09, 0.09, 50
 FIRST_SUBGRADIENT_STEP = 0.1  # of lr
 
 
@@ -23,7 +23,7 @@ class Adaptive(damped.Damped):
 
     Each worker has its own η, and counts its contacts c. With H the rows' second moments, from x = x₀, a round is
 
-        η ← η · (1 + 0.09 (a − b) / (a + b))     with a = 0.09² ‖answer − x̄‖²_H and b = η² ‖y − ȳ‖²_H
+        η ← η · (1 + 0.09 (a − b) / (a + b))     √a = 0.09 ‖answer − x̄‖_H / (1 + highest age / 50),  √b = η ‖y − ȳ‖_H
         x ← argmin  f(x) + l1·‖x‖₁ + (r·x₀ − H y)·x + ‖x − x₀‖²_H / (2η),  by T passes of dual coordinate ascent
         x ← x₀ + 1.5 (x − x₀)
 
@@ -37,7 +37,7 @@ class Adaptive(damped.Damped):
     or with `batch_size`, T subgradient steps of η / T = lr / (10 √(k + 1) + lr·T·r·k/4) stand in for it, and H = I.
 
     Args:
-        wait: whether a worker without a link stays at x₀, and forgets m and v. By default, unless it is the only one.
+        wait: whether a worker without a link keeps its x, m, v and answer. By default, unless it is the only one.
     """
 
     name = "adaptive"
@@ -69,13 +69,14 @@ class Adaptive(damped.Damped):
         neighbours = neighbours.capped(damped.LARGEST_EIGENVALUE)
         s, w_ii = b.state, neighbours.diagonal(b.x)
         moves = w_ii > 0 if self.wait else torch.ones_like(w_ii, dtype=torch.bool)
+        waiting = (~moves[:, 0]).nonzero()[:, 0]
+        before = _start_of_round(b, waiting) if len(waiting) else []
         _update_dual(b, message, neighbours)
         w_x = neighbours.gossip(message[0], scratch=b.scratch)
         s.eta = s.eta - neighbours.gossip(message[3])
-        if not moves.all():
-            waiting = ~moves[:, 0]
-            b.x[waiting], s.m[waiting], s.v[waiting] = s.x0[waiting], 0, 0
         damped.average_and_coast(b, w_x, w_ii)
+        for variable, rows in before:
+            variable[waiting] = rows
         damped.grow_older(b, w_ii)
         _follow(s.answer, b.x, moves / (1 + ANSWER_WINDOW * s.contacts), b.scratch)
         for columns in b.frozen():
@@ -98,7 +99,8 @@ def balance(b: Block, squares: Callable[[Tensor], Tensor], least: float, most: f
     s = b.state
     met, s.balanced = s.contacts - s.balanced, s.contacts.clone()
     share = met / (1 + TRAIL_WINDOW * s.contacts)
-    primal = BALANCE**2 * squares(_follow(s.answer_trail, s.answer, share, b.scratch))
+    weight = BALANCE / (1 + s.oldest.double() / HALVING_AGE)
+    primal = weight.square() * squares(_follow(s.answer_trail, s.answer, share, b.scratch))
     dual = s.eta.double().square() * squares(_follow(s.y_trail, s.y, share, b.scratch))
     lead = ((primal - dual) / (primal + dual)).nan_to_num(0.0)
     s.eta.mul_(1 + ADAPTATION * met * lead).clamp_(least, most)
@@ -106,6 +108,12 @@ def balance(b: Block, squares: Callable[[Tensor], Tensor], least: float, most: f
 
 def _subgradient_step(lr: float, r: float, clock: Clock) -> float:
     return lr / ((clock.k + 1) ** 0.5 / FIRST_SUBGRADIENT_STEP + lr * clock.T * r * clock.k / 4)
+
+
+def _start_of_round(b: Block, workers: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Each variable that the round changes, and what these workers' rows of it were."""
+    s, x0 = b.state, b.state.x0[workers]
+    return [(b.x, x0), (s.x0, x0), (s.v, s.v[workers]), (s.m, s.m[workers] - (b.x[workers] - x0))]
 
 
 def _update_dual(b: Block, message: tuple[Tensor, ...], neighbours: Neighbours) -> None:
