@@ -24,6 +24,23 @@ def own_loggers(monkeypatch):
 
 
 @pytest.fixture
+def load(tmp_path):
+    """Reads a file's content as the command would, without scaling or a split. `load.notes` is what it said."""
+    from torchdec.data import dataset
+    from torchdec.data.source import Source
+
+    def read(content, test=None, classify=True, memory_gb=8, **options):
+        for name, text in (("train.txt", content), ("test.txt", test or "")):
+            (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        paths = {"path": str(tmp_path / "train.txt"), "test_path": test and str(tmp_path / "test.txt")}
+        read.notes = []
+        source = Source(**{"standardize": False, "test_fraction": 0, **paths, **options})
+        return dataset.load(source, classify, 0, read.notes.append, memory_gb)
+
+    return read
+
+
+@pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs `torchdec` in this process, in a scratch folder. Training writes to the folder `out`."""
     from torchdec.command.main import main

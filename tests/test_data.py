@@ -7,26 +7,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from torchdec.data import dataset
-from torchdec.data.source import Source
-
 CLEAN = "size,colour,mass,kind\n1.5,red,3000,café\n2.25,blue,1500,tea\n-0.5,red,2000,tea\n4,blue,2500,café\n"
 FEATURES = [[1.5, 0, 1, 3000], [2.25, 1, 0, 1500], [-0.5, 0, 1, 2000], [4, 1, 0, 2500]]
 SEMICOLONS = CLEAN.replace(",", ";")
 LIBSVM = "+1 1:0.5 3:2\n-1\n-1 2:-1\n+1 1:1 2:4 3:1\n"
-
-
-@pytest.fixture
-def load(tmp_path):
-    def read(content, test=None, classify=True, **options):
-        for name, text in (("train.txt", content), ("test.txt", test or "")):
-            (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        paths = {"path": str(tmp_path / "train.txt"), "test_path": test and str(tmp_path / "test.txt")}
-        read.notes = []
-        source = Source(**{"standardize": False, "test_fraction": 0, **paths, **options})
-        return dataset.load(source, classify, 0, read.notes.append)
-
-    return read
 
 
 TABLES = {
@@ -69,14 +53,14 @@ def test_every_way_to_save_a_table(load, variant):
 def test_missing_features_are_imputed_and_missing_labels_reported(load, mark):
     data = load(CLEAN + f"{mark},{mark},1,tea\n7,red,1,{mark}\n")
     assert data.features[-1].tolist() == [1.875, 1, 0, 1]
-    assert "left out 1 rows with no label in 'kind', on lines 7" in load.notes[0]
+    assert "left out 1 rows with no label in 'kind', on lines 7" in load.notes[1]
     assert "1 in 'size' with 1.875, 1 in 'colour' with 'blue'" in load.notes[-1]
 
 
 def test_guesses_are_reported(load):
     load(CLEAN + "1,Red,2,tea\n")
-    assert "the label is the last column, 'kind'" in load.notes[1]
-    assert "'Red', 'red' look alike" in load.notes[2]
+    assert "the label is the last column, 'kind'" in load.notes[0]
+    assert "'Red', 'red' look alike" in load.notes[1]
 
 
 def test_roles_of_columns(load):
@@ -100,8 +84,8 @@ def test_scaling_is_fitted_on_the_training_rows_alone(load):
 
 
 def test_a_test_table_is_matched_by_name(load):
-    data = load(CLEAN, "kind;mass;Colour;extra;size\nwater;10;green;x;0,5\n")
-    assert (data.test[0].tolist(), data.test[1].tolist()) == ([[0.5, 0, 0, 10]], [-1])
+    data = load(CLEAN, "kind;mass;Colour;extra;size\nwater;10;green;x;0,5\ntea;1;red;x;2\n")
+    assert (data.test[0].tolist(), data.test[1].tolist()) == ([[0.5, 0, 0, 10], [2, 0, 1, 1]], [-1, 1])
     assert "'green'" in load.notes[-2]
     assert "'water'" in load.notes[-1]
 

@@ -1,5 +1,6 @@
 import gzip
 import logging
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -100,3 +101,84 @@ def test_the_trace_sets_the_workers_of_the_command(tmp_path, command):
     assert "detected layout tij" in run.err
     assert result(run)["num_workers"] == 4
     assert result(run)["worst_worker_objective"] < 1.01 * result(run)["optimum"]
+
+
+# Sixty contacts among eight nodes, ten minutes apart.
+MET = [
+    (k % 8 + 1, (k + 1 + k // 8 % 6) % 8 + 1, datetime(2021, 3, 1, 9) + k * timedelta(minutes=10)) for k in range(60)
+]
+
+
+def met(pattern, header=""):
+    cells = (
+        {"k": k, "r": k + 1, "i": i, "j": j, "d": d, "t": 600 * k, "unix": 1600000000 + 600 * k, "w": 1 + k * k % 3}
+        for k, (i, j, d) in enumerate(MET)
+    )
+    return header + "".join(pattern.format(**own) + "\n" for own in cells)
+
+
+PUBLISHED = {
+    "KONECT": (met("{i} {j} 1 {unix}", "% sym positive\n% 60 8 8\n"), {}),
+    "KONECT with weights": (met("{i}\t{j}\t{w}\t{t}", "% asym multiweighted\n"), {}),
+    "KONECT without its comments": (met("{i} {j} 1 {unix}"), {}),
+    "SNAP": (met("{i} {j} {unix}", "# Directed temporal network\n# SRC DST UNIXTS\n"), {}),
+    "SNAP with ratings": (met("{i},{j},{w},{unix}"), {}),
+    "a weight before the time": (met("{i},{j},{w},{t}", "source,target,weight,time\n"), {}),
+    "pandas' index": (met("{k},{i},{j},{t}", ",i,j,time\n"), {}),
+    "R's row names": (met('"{r}" {i} {j} {t}', '"from" "to" "time"\n'), {}),
+    "a day beside the time": (met("{t},1,{i},{j}", "time,day,a,b\n"), {}),
+    "date and clock last": (met("{i} {j} {d}"), {}),
+    "date and clock first": (met("{d} {i} {j}"), {}),
+    "quoted dates": (met("'{d:%d %b %Y %I:%M %p}','{i}','{j}'"), {}),
+    "one day in American": (met("{d:%m/%d/%Y %H:%M},{i},{j}", "time,a,b\n"), {}),
+    "thousands": (met("{t:,};{i};{j}", "time;a;b\n").replace(",", "."), {"decimal": "comma"}),
+    "columns by name": (met("{k},{w},{j},{t},{i}", "time,p,q,r,s\n"), {"columns": ["q", "s", "r"]}),
+    "columns by place": (met("{w} {t} {i} {w} {j}"), {"columns": [3, 5, 2]}),
+    "JSON Lines": (met('{{"time": {t}, "u": {i}, "v": {j}}}'), {}),
+}
+
+
+@pytest.mark.parametrize("variant", PUBLISHED)
+def test_traces_as_they_are_published(tmp_path, variant):
+    content, options = PUBLISHED[variant]
+    network = trace(tmp_path, content, 600, **options)
+    assert (network.nodes, network.period) == (list("12345678"), 60)
+    assert rounds(network, 60) == [[(min(i, j) - 1, max(i, j) - 1)] for i, j, _ in MET]
+
+
+@pytest.mark.parametrize(
+    ("content", "window", "message"),
+    [
+        ("time;a;b\n1.000;1;2\n1.070;2;3\n1.140;1;3\n", 200, "line 2.*decimal=point or comma"),
+        (met("{t},n{i},n{j}", "time,a,b\n#N/A,n3,n8\n"), 200, "line 2: '#N/A n3 n8'"),
+        ("time,a,b\n03/01/2021,1,2\n03/02/2021,2,3\n", 600, "line [23].*day_first="),
+        (met("{t},{i},{j}"), 1e-15, "window of 1e-15 is too small"),
+        (met("{t},{i},{j}") + f'9,"{"x" * 200_000}",1\n', 600, "line 61: a cell is longer than the limit"),
+        (met("{i} {j} 5 {t}"), 600, "unclear"),
+        (met("{k} {i} {j} {t}"), 600, "just counts the rows"),
+    ],
+    ids=range(7),
+)
+def test_a_doubtful_trace_is_refused_with_the_cause(tmp_path, content, window, message):
+    with pytest.raises(ValueError, match=message):
+        trace(tmp_path, content, window)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (met("{i},{j},7", "a,b,time\n"), "'time', is the same in every row"),
+        (met("{i},{j},{k}", "a,b,time\n"), "just counts the rows"),
+        (met("{i},{j},{t}", "a,b,time\n"), "one window.* span only 35400"),
+    ],
+    ids=range(3),
+)
+def test_an_implausible_reading_warns(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        trace(tmp_path, content, 1e6)
+
+
+def test_a_traces_notes_reach_the_result(tmp_path, command):
+    trace(tmp_path, "0,Ann,bo\n1,ann,bo\n2,07,7\n3,7,bo\n", 1)
+    notes = " ".join(result(command("network=trace network.path=trace.csv network.window=9 rounds=2"))["notes"])
+    assert all(part in notes for part in ("'Ann', 'ann'", "'07'", "look alike", "detected layout", "one window"))

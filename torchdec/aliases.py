@@ -12,6 +12,8 @@ _LINEAR = ("exact", "fused", "kernel", "threads")
 MOVED = {
     **{f"torchdec.{name}": f"torchdec.support.{name}" for name in _SUPPORT},
     **{f"torchdec.training.{name}": f"torchdec.linear.{name}" for name in _LINEAR},
+    **{f"torchdec.data.{name}": f"torchdec.reading.{name}" for name in ("libsvm", "numbers", "table")},
+    "torchdec.networks.contacts": "torchdec.reading.contacts",
     "torchdec.training.hard": "torchdec.problems.hard",
     "torchdec.training.objective": "torchdec.problems.objective",
     "torchdec.training.linear": "torchdec.linear.problem",

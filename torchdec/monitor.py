@@ -123,7 +123,7 @@ class Monitor:
         answers.write_mean(self._engine, estimates, self._model)
         reports = self._ranks.gather(self._report(estimates), "logging")
         if not reports:
-            return
+            return self._assist()
         scalars = {
             f"workers/{tag}": math.sqrt(
                 sum(report["squares"][tag] for report in reports) / optimizer.network.num_workers
@@ -143,6 +143,9 @@ class Monitor:
         if stage < _PICTURES and stage > self._pictured:
             self._pictured = stage
             self._writer.add_image("network/graph", draw(optimizer.network, k), k, dataformats="HWC")
+
+    def _assist(self) -> None:
+        """What the other ranks do while rank 0 evaluates."""
 
     def _report(self, estimates: dict[str, Tensor]) -> dict[str, Any]:
         """This rank's sums of squares, and its workers that are farthest from the consensus."""

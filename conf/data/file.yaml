@@ -2,7 +2,7 @@ defaults:
   - /data_schema@_here_
 
 name: file
-path: ???             # a table or a LIBSVM file, also as gz, bz2 or xz
+path: ???             # a table or a LIBSVM file; or a folder, a pattern or a list of them, one for each worker
 test_path: null       # replaces the split by test_fraction
 test_fraction: 0.2
 standardize: true
@@ -18,3 +18,5 @@ format: null          # table or libsvm
 encoding: null        # such as cp1250
 header: null          # true or false
 decimal: null         # point or comma
+separator: null       # a character, or comma, semicolon, tab, bar or space
+sheet: null           # of a workbook that has several

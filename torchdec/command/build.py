@@ -18,7 +18,9 @@ from torchdec.data.source import Source
 from torchdec.linear.problem import LinearProblem
 from torchdec.methods.base import Method
 from torchdec.networks import Network
+from torchdec.networks.renumbered import Renumbered
 from torchdec.problems.hard import HardProblem
+from torchdec.problems.holding import Holding
 from torchdec.problems.module import Build, ModuleProblem, mlp
 from torchdec.problems.objective import Objective
 from torchdec.support import checks
@@ -26,6 +28,7 @@ from torchdec.support.text import Report, some
 from torchdec.theory import HardInstance
 from torchdec.training import defaults
 from torchdec.training.problem import Plan, Problem
+from torchdec.transport import Ranks
 
 PATHS = ("path", "test_path")
 _WORKERS, _HARD_WORKERS = 16, 9
@@ -41,7 +44,7 @@ class Job:
     tolerance: float
 
 
-def build(config: dict[str, Any], report: Report) -> Job:
+def build(config: dict[str, Any], report: Report, ranks: Ranks | None = None) -> Job:
     linear = config["problem"]["name"] != "hard" and config["model"]["name"] == "linear"
     named = None if config["method"]["name"] == "auto" else method(config["method"])
     chosen, rounds, local_steps, tolerance = defaults.choose(
@@ -61,21 +64,39 @@ def build(config: dict[str, Any], report: Report) -> Job:
         return Job(HardProblem(instance), _faulty(network, config), chosen, plan, None, tolerance)
 
     objective = Objective(**_options(config["problem"]))
-    data = _data(config["data"], objective, plan, report)
+    data = _data(config["data"], objective, plan, report, ranks)
     network = _network(config, len(data.sites) if data.sites else _WORKERS)
+    workers, holding = _deal(data, network, config["partition"], plan.seed, ranks or Ranks(), report)
+    weights = objective.row_weights(data.targets, data.classes or (), totals=data.rows_by_class)
+    rows = objective, data.features, data.targets, workers, network.num_workers, len(data.classes or ()), data.test
+    problem: Problem
+    if (build_model := model(config["model"])) is None:
+        problem = LinearProblem(*rows, weights, holding)
+    else:
+        problem = ModuleProblem(build_model, plan.seed, *rows, weights, holding)
+    network = _faulty(network, config)
+    if holding and np.any(np.diff(holding.order) < 0):
+        network = Renumbered(network, holding.order)
+    return Job(problem, network, chosen, plan, data, tolerance)
+
+
+def _deal(
+    data: Dataset, network: Network, group: dict[str, Any], seed: int, ranks: Ranks, report: Report
+) -> tuple[np.ndarray, Holding | None]:
+    """Each row's worker, and for one file per site, which workers this rank holds."""
     n = network.num_workers
     if data.sites is None:
-        workers = partition.assign(
-            config["partition"]["name"], data.targets, n, plan.seed, config["partition"]["alpha"]
-        )
-    else:
-        workers = _workers_of_sites(data.sites, network)[data.site_of_row]
-        report(f"The data names {n} workers, {some(data.sites)}, so no partition is applied.")
-    weights = objective.row_weights(data.targets, data.classes or ())
-    rows = objective, data.features, data.targets, workers, n, len(data.classes or ()), data.test, weights
-    build_model = model(config["model"])
-    problem = LinearProblem(*rows) if build_model is None else ModuleProblem(build_model, plan.seed, *rows)
-    return Job(problem, _faulty(network, config), chosen, plan, data, tolerance)
+        return partition.assign(group["name"], data.targets, n, seed, group["alpha"]), None
+    report(f"The data names {len(data.sites)} workers, {some(data.sites)}, so no partition is applied.")
+    of_site = _workers_of_sites(data.sites, network)
+    if len(of_site) < n:
+        report(f"{n - len(of_site)} of the trace's {n} nodes have no rows, and only pass messages on.")
+    if data.holders is None:
+        return of_site[data.site_of_row], None
+    # A node without a file goes with the site before it.
+    holders = np.array(data.holders)[np.maximum(np.searchsorted(of_site, np.arange(n), "right") - 1, 0)]
+    holding = Holding.by_site(ranks, holders, np.bincount(of_site[data.site_of_row], minlength=n))
+    return np.argsort(holding.order)[of_site[data.site_of_row]], holding
 
 
 def _options(group: dict[str, Any]) -> dict[str, Any]:
@@ -104,20 +125,25 @@ def method(group: dict[str, Any]) -> Method:
     return methods.BY_NAME[checks.one_of("method.name", group["name"], methods.BY_NAME)](**options)
 
 
-def _data(group: dict[str, Any], objective: Objective, plan: Plan, report: Report) -> Dataset:
+def _data(group: dict[str, Any], objective: Objective, plan: Plan, report: Report, ranks: Ranks | None) -> Dataset:
     given = None
     if group["name"] == "custom":
         ours = {key: group[key] for key in ("name", "test_fraction", "standardize")}
         given = custom.factory({key: v for key, v in group.items() if key not in ours}, "data._target_")()
         group = ours
-    return dataset.load(Source(**_as_typed(group)), objective.classifies, plan.seed, report, plan.max_memory_gb, given)
+    source = Source(**_as_typed(group))
+    return dataset.load(source, objective.classifies, plan.seed, report, plan.max_memory_gb, given, ranks)
 
 
 def _as_typed(options: dict[str, Any]) -> dict[str, Any]:
     """Paths start where the command was typed, also if Hydra has changed the directory."""
     if custom.typed_in() == os.getcwd():
         return options
-    return options | {key: to_absolute_path(options[key]) for key in PATHS if options.get(key)}
+
+    def absolute(path: Any) -> Any:
+        return list(map(absolute, path)) if isinstance(path, list) else to_absolute_path(str(path))
+
+    return options | {key: absolute(options[key]) for key in PATHS if options.get(key)}
 
 
 def _network(config: dict[str, Any], usual_workers: int) -> Network:
@@ -131,6 +157,8 @@ def _network(config: dict[str, Any], usual_workers: int) -> Network:
     name, options = checks.one_of("network.name", config["network"]["name"], NETWORKS), _options(config["network"])
     if options.get("num_workers", 0) is None:
         options["num_workers"] = usual_workers
+    if name == "trace":
+        options["max_memory_gb"] = config["max_memory_gb"]
     return NETWORKS[name](**_as_typed(options))
 
 
@@ -157,7 +185,7 @@ def _workers_of_sites(sites: list[str], network: Network) -> np.ndarray:
         return np.array([network.nodes.index(site) for site in sites])
     if network.num_workers != len(sites):
         raise ValueError(
-            f"The worker column names {len(sites)} workers, but network.num_workers is {network.num_workers}. "
+            f"The data names {len(sites)} workers, but network.num_workers is {network.num_workers}. "
             "Leave network.num_workers out."
         )
     return np.arange(len(sites))

@@ -19,7 +19,7 @@ def finish(
     """Leaves the answer in the optimizer's model. Returns the worst objective, and the result's certificate."""
     if goal is None:
         optimizer.consensus()
-        worst = engine_of(optimizer).ranks.combine(job.problem.worst_objective(optimizer), max, "the closing report")
+        worst = job.problem.worst_objective(optimizer)
         return worst, dict.fromkeys(("lower_bound", "certified_gap", "certificate_bytes"))
     worst, certificate, warning = goal.close()
     if (gap := certificate.gap(worst)) is None:
@@ -49,8 +49,9 @@ def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: f
         "num_workers": job.network.num_workers,
         "bytes_sent": optimizer.bytes_sent,
         "setup_bytes": problem.setup_bytes(job.method, job.plan),
-        "train_rows": job.data and len(job.data.targets),
-        "test_rows": len(job.data.test[1]) if job.data and job.data.test else None,
+        "train_rows": job.data and int(job.data.rows_by_class.sum()),
+        "test_rows": (job.data and job.data.test_rows) or None,
+        "sites": job.data and job.data.sites,
     }
     found |= {
         f"{part}_{kind}": metrics.get(f"{kind}/{part}")

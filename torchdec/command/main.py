@@ -102,6 +102,12 @@ def _guarded(action: Callable[[], None], verbose: bool) -> int:
         if verbose:
             raise
         where = f" (rank {launch.rank()})" if launch.size() > 1 else ""
-        print(f"torchdec{where}: error: {error}", file=sys.stderr)
+        print(f"torchdec{where}: error: {_explained(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"The memory ran out. Use less data, or set max_memory_gb to what there is. {error}".strip()
+    return str(error) or type(error).__name__

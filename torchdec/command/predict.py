@@ -15,11 +15,11 @@ from typing import Any
 from torch import Tensor
 
 from torchdec.command import build
-from torchdec.data.dataset import read_like
-from torchdec.data.encoding import encoding_from
+from torchdec.data.encoding import encoding_from, read_like
 from torchdec.linear import evaluator
 from torchdec.problems import module
 from torchdec.problems.objective import decide
+from torchdec.reading.options import Options
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.training import files
 
@@ -44,7 +44,8 @@ def predict(arguments: list[str]) -> None:
     score = _scorer(saved.get("model", {"name": "linear"}), state, encoding.width, len(classes or ()), options)
 
     header = None if options.header is None else options.header == "true"
-    table, _ = read_like(options.file, encoding, report, options.encoding, header, options.decimal)
+    told = options.encoding, header, options.decimal, options.separator, options.sheet, options.max_memory_gb
+    table, _ = read_like(options.file, encoding, Options(*told, prefix="--"), report, keep_empty=True)
     outputs = score(encoding.features(table, report, options.max_memory_gb)).numpy()
     cells = [f"{value:.9g}" for value in outputs[:, 0]] if classes is None else [classes[at] for at in decide(outputs)]
     text = io.StringIO()
@@ -106,6 +107,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--model", help="for model=custom: the function that builds it, as in model._target_")
     parser.add_argument("--header", choices=["true", "false"], help="whether the table has a header")
     parser.add_argument("--decimal", choices=["point", "comma"], help="the table's decimal mark")
+    parser.add_argument("--separator", help="the table's: a character, or comma, semicolon, tab, bar or space")
+    parser.add_argument("--sheet", help="the workbook's sheet")
     parser.add_argument("--encoding", help="the file's encoding, such as cp1250")
-    parser.add_argument("--max-memory-gb", type=float, default=DEFAULT_LIMIT_GB, help="the limit for dense features")
+    parser.add_argument(
+        "--max-memory-gb", type=float, default=DEFAULT_LIMIT_GB, help="the limit for reading and encoding"
+    )
     return parser

@@ -28,7 +28,8 @@ NETWORKS: dict[str, Any] = {
     "trace": networks.Trace,
 }
 # Where a command line cannot spell what the constructor takes, or the run fills the value in.
-_SPELLED = {"path": str, "optimizer": str | None} | dict.fromkeys(("num_workers", "rounds", "local_steps"), int | None)
+_SPELLED: dict[str, Any] = {"path": str, "optimizer": str | None, "columns": list[str] | None}
+_SPELLED |= dict.fromkeys(("num_workers", "rounds", "local_steps"), int | None)
 
 
 @dataclass
@@ -103,7 +104,9 @@ def register() -> None:
         "mlp": Mlp,
     }
     schemas |= {"linear": _schema(Objective, "linear"), "hard": _schema(HardInstance, "hard", skip="num_workers")}
-    schemas |= {name: _schema(kind, name) for name, kind in {**NETWORKS, **methods.BY_NAME}.items()}
+    schemas |= {
+        name: _schema(kind, name, skip="max_memory_gb") for name, kind in {**NETWORKS, **methods.BY_NAME}.items()
+    }
     for name, schema in schemas.items():
         ConfigStore.instance().store(f"{name}_schema", schema)
 

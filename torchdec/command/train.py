@@ -22,20 +22,24 @@ from torchdec.transport import Ranks
 
 # These keys do not change the iterates, so they may differ on resuming.
 _FREE = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout", "tolerance")
-_log = logging.getLogger("torchdec")
+_log, _progress = logging.getLogger("torchdec"), logging.getLogger("torchdec.progress")  # Only the first is kept.
 
 
 def train(composed: DictConfig, directory: Path) -> None:
     """What the readers guessed and what the library warned of is logged, and kept in the result."""
     notes: list[str] = []
 
-    def report(note: object, *source: Any) -> None:
-        notes.append(str(note))
-        _log.info(note)
+    def keep(record: logging.LogRecord) -> bool:
+        notes.append(record.getMessage())
+        return True
 
-    with warnings.catch_warnings():
-        warnings.showwarning = report  # type: ignore[assignment]
-        _train(schema.plain(composed), directory, report, notes)
+    _log.addFilter(keep)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *source: _log.info(message)  # type: ignore[assignment]
+            _train(schema.plain(composed), directory, _log.info, notes)
+    finally:
+        _log.removeFilter(keep)
 
 
 def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[str]) -> None:
@@ -48,31 +52,33 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     saved = run.read_checkpoint(ranks, directory, resume)
     if saved and config["method"]["name"] == "auto":
         config["method"] = _method_of(saved["settings"], config["tolerance"])
-    job = build(config, report)
+    job = build(config, report, ranks)
     settings = _settings(config, job)
     stops = {key: config[key] for key in ("checkpoint_every", "log_every")}
     ranks.agree({**settings, **stops, "rounds": job.plan.rounds, "tolerance": job.tolerance})
     optimizer, run_round = set_up(job.problem, job.network, job.method, job.plan, group)
     goal = Goal(job.problem, optimizer, job.tolerance) if isinstance(job.problem, LinearProblem) else None
     if saved:
-        run.restore(optimizer, goal, saved, directory, settings)
+        run.restore(optimizer, job.problem, goal, saved, directory, settings)
     del saved
     if resume:
-        _log.info(f"Resuming from round {optimizer.round}." if optimizer.round else "No checkpoint yet; starting anew.")
+        _progress.info(
+            f"Resuming from round {optimizer.round}." if optimizer.round else "No checkpoint yet; starting anew."
+        )
     exact = config["exact"]
     optimum = None if exact is False else run.on_first_rank(ranks, lambda: job.problem.optimum(bool(exact)))
 
     started, problem = time.perf_counter(), job.problem
     with run.ProblemMonitor(problem, optimizer, directory, optimum, config["log_every"], _hparams(config)) as monitor:
-        run.train(optimizer, run_round, goal, monitor, directory, settings, config["checkpoint_every"])
+        run.train(optimizer, problem, run_round, goal, monitor, directory, settings, config["checkpoint_every"])
     seconds = time.perf_counter() - started
 
     worst, proof = closing.finish(job, optimizer, goal, report)
+    fix = "set problem.class_weight=balanced"
+    if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
+        report(warning)
+    result = closing.result(job, optimizer, worst, optimum) | proof | {"seconds": seconds, "notes": notes}
     if not ranks.rank:
-        fix = "set problem.class_weight=balanced"
-        if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
-            report(warning)
-        result = closing.result(job, optimizer, worst, optimum) | proof | {"seconds": seconds, "notes": notes}
         monitor.append({f"certificate/{key}": proof[key] for key in ("lower_bound", "certified_gap")})
         files.save(directory / files.MODEL, optimizer.model.state_dict())
         if job.data:

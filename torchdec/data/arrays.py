@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchdec.data.libsvm import LABEL, SparseTable
-from torchdec.data.table import Table
+from torchdec.reading.libsvm import LABEL, SparseTable
+from torchdec.reading.table import Table
 
 WORKER = "worker"
 

@@ -1,175 +1,182 @@
 """A data set ready for training: read, split and encoded."""
 
-import unicodedata
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from torchdec.data import arrays
-from torchdec.data import encoding as codec
-from torchdec.data.encoding import Encoding, SparseEncoding, TableEncoding
-from torchdec.data.libsvm import LABEL, SparseTable
-from torchdec.data.readers import read_bundled, read_file
+from torchdec.data import fitting, labels, sites, suspects
+from torchdec.data.encoding import Encoding, TableEncoding, read_like
+from torchdec.data.peers import Peers
 from torchdec.data.source import Source
-from torchdec.data.table import Table
+from torchdec.data.tables import Read, read_one, read_sites
+from torchdec.reading.libsvm import SparseTable
+from torchdec.reading.options import Options
+from torchdec.reading.table import Table
 from torchdec.support import checks
 from torchdec.support.memory import DEFAULT_LIMIT_GB
-from torchdec.support.text import Report, natural_order, some
+from torchdec.support.text import Report, look_alike, natural_order, quoted, some
+from torchdec.transport import Ranks
 
-_Roles = tuple[str, str | None, list[str], list[str]]
-"""The columns that are the label, the worker, ignored and categorical."""
+Rows = tuple[Any, np.ndarray]
+"""Features, as an array or a CSR matrix, and targets."""
 
 
 @dataclass(frozen=True)
 class Dataset:
-    features: Any  # an array or a CSR matrix
+    """With `holders`, the rows are only those of this rank's sites. The counts are always those of all."""
+
+    features: Any
     targets: np.ndarray
-    test: tuple[Any, np.ndarray] | None
+    test: Rows | None
     classes: list[str] | None
     encoding: Encoding
-    sites: list[str] | None  # the workers that the file names, and for each row its place among them
+    sites: list[str] | None  # the workers that the data names, and for each row its place among them
     site_of_row: np.ndarray | None
+    holders: list[int] | None  # for one file per site: each site's rank
+    rows_by_class: np.ndarray  # one entry for regression
+    test_rows: int
     fingerprint: str
 
 
 def load(
-    source: Source, classify: bool, seed: int, report: Report, memory_gb: float = DEFAULT_LIMIT_GB, given: Any = None
-) -> Dataset:
-    """`given` is what a user's own function returned, if the source is one."""
-    checks.fraction("data.test_fraction", source.test_fraction, one=False)
-    if source.name == "custom":
-        table, fingerprint = arrays.as_table(given, "data._target_")
-        roles: _Roles = LABEL, arrays.WORKER if arrays.WORKER in table.cells else None, [], []
-    else:
-        table, fingerprint = _read(source, report)
-        roles = _roles(table, source)
-    target, site, ignored, categorical = roles
-    table = _labelled(table, target, report)
-    classes = codec.fit_classes(table, target) if classify else None
-    labels = codec.targets(table, target, classes, table.decimal)
-    train, held_out = _split(labels, 0 if source.test_path else source.test_fraction, classify, seed)
-    training = table.take(train) if len(held_out) else table
-
-    encoding: Encoding
-    if isinstance(table, SparseTable) and isinstance(training, SparseTable):
-        first_index = int(table.features.indices.min(initial=1) > 0)
-        encoding = SparseEncoding.fit(training, target, first_index, source.standardize)
-    else:
-        encoding = TableEncoding.fit(training, target, {site or target, *ignored}, categorical, source.standardize)
-        if words := [column.name for column in encoding.columns if column.categories is not None]:
-            report(f"{table.source}: one-hot encoded {some(words)}.")
-        if source.path and not source.target:
-            report(f"{table.source}: the label is the last column, {target!r}. data.target= chooses another.")
-        for values in (classes, *(column.categories for column in encoding.columns)):
-            if twins := _look_alike(values or []):
-                report(f"{table.source}: {some(twins)} look alike, but count as different values.")
-    features = encoding.features(table, report, memory_gb)
-    test = (features[held_out], labels[held_out]) if len(held_out) else None
-
-    if source.test_path:
-        other, other_fingerprint = read_like(source.test_path, encoding, report, source.encoding, source.header)
-        if target not in other.cells:
-            raise ValueError(f"{other.source} lacks the label column {target!r}.")
-        other = _labelled(other, target, report)
-        test = (encoding.features(other, report, memory_gb), codec.targets(other, target, classes, table.decimal))
-        if classify and (unknown := sorted(set(other.words(target)[test[1] < 0]))):
-            report(f"{other.source}: the labels {some(unknown)} never came up in training; they count as errors.")
-        fingerprint += other_fingerprint
-
-    sites, site_of_row = _sites(table, site) if site else (None, None)
-    if len(held_out):
-        features, labels = features[train], labels[train]
-        site_of_row = None if site_of_row is None else site_of_row[train]
-    return Dataset(features, labels, test, classes, encoding, sites, site_of_row, fingerprint)
-
-
-def read_like(
-    path: str,
-    encoding: Encoding,
+    source: Source,
+    classify: bool,
+    seed: int,
     report: Report,
-    text_encoding: str | None = None,
-    header: bool | None = None,
-    decimal: str | None = None,
-) -> tuple[Table, str]:
-    """A further file of the training file's kind, lined up with it, and its fingerprint."""
-    if isinstance(encoding, SparseEncoding):
-        return read_file(path, report, format="libsvm", encoding=text_encoding)
-    table, fingerprint = read_file(
-        path,
-        report,
-        format="table",
-        encoding=text_encoding,
-        header=header,
-        decimal=decimal,
-        expected=encoding.file_columns,
-        usual_decimal=encoding.decimal,
-    )
-    return encoding.align(table), fingerprint
-
-
-def _read(source: Source, report: Report) -> tuple[Table, str]:
-    if source.name != "file":
-        if source.path:
-            raise ValueError(f"data.path is set, but the data set is {source.name}. Add data=file.")
-        return read_bundled(source.name), source.name
-    if not source.path:
+    memory_gb: float = DEFAULT_LIMIT_GB,
+    given: Any = None,
+    ranks: Ranks | None = None,
+) -> Dataset:
+    """`given` is what a user's own function returned, if the source is one. Each of the `ranks` must call it."""
+    checks.fraction("data.test_fraction", source.test_fraction, one=False)
+    if source.path and source.name != "file":
+        raise ValueError(f"data.path is set, but the data set is {source.name}. Add data=file.")
+    if source.name == "file" and not source.path:
         raise ValueError("data=file needs data.path=FILE.")
-    options = {key: getattr(source, key) for key in ("format", "encoding", "header", "decimal")}
-    named = [source.target] if source.target and not source.target.isdecimal() else []
-    return read_file(source.path, report, expected=named, **options)
+    options, everyone = source.options(memory_gb), Peers(ranks)
+    if source.name != "file" or not any(everyone.of_ranks(sites.are_several(source.path))):
+        return _prepare(read_one(source, options, given, report), source, options, classify, seed, Peers(), report)
+    notes: list[str] = []
+    noted = report if everyone.ranks.size == 1 else notes.append
+    with everyone.failing_together():
+        located = sites.locate(source.path, "data.path", everyone, noted)
+        peers = Peers(ranks, list(located.paths))
+        read = read_sites(source, located, options, peers, noted)
+        data = _prepare(read, source, options, classify, seed, peers, noted)
+        for note in dict.fromkeys(note for own in peers.of_ranks(notes) for note in own):
+            report(note)
+    return replace(data, sites=located.names, holders=located.holders)
 
 
-def _roles(table: Table, source: Source) -> _Roles:
-    if isinstance(table, SparseTable):
-        if source.target or source.worker_column or source.ignore or source.categorical:
-            raise ValueError(f"{table.source} is a LIBSVM file, which has no named columns to choose from.")
-        return LABEL, None, [], []
-    site = table.column(source.worker_column, "data.worker_column") if source.worker_column else None
-    ignored = [table.column(name, "data.ignore") for name in source.ignore]
-    rest = [name for name in table.cells.columns if name != site and name not in ignored]
-    if len(rest) < 2:
-        raise ValueError(f"{table.source} needs a column of features and one of labels, separated by , ; or tabs.")
-    target = table.column(source.target, "data.target") if source.target else rest[-1]
-    return target, site, ignored, [table.column(name, "data.categorical") for name in source.categorical]
+def _prepare(
+    read: Read, source: Source, options: Options, classify: bool, seed: int, peers: Peers, report: Report
+) -> Dataset:
+    roles, fingerprint = read.roles, read.fingerprint
+    tables = labels.labelled(read.tables, roles.target, peers, report)
+    classes = labels.fit_classes(tables, roles.target, read.name, peers) if classify else None
+    targets = [labels.targets(table, roles.target, classes, report) for table in tables]
+    fraction = 0 if source.test_path else source.test_fraction
+    splits = [_split(own, fraction, classify, seed, alone=read.name == tables[0].source) for own in targets]
+    training = [table.take(train) if len(test) else table for table, (train, test) in zip(tables, splits, strict=True)]
+    encoding = _fit(training, tables, read, source.standardize, peers, report)
+    if classes and (twins := look_alike(classes[0])):
+        report(f"The labels {some(twins)} look alike, but count as different classes.")
+
+    train, test = [], []
+    for table, y, (kept, apart) in zip(tables, targets, splits, strict=True):
+        x = encoding.features(table, report, options.memory_gb)
+        train.append((x[kept], y[kept]) if len(apart) else (x, y))
+        test.append((x[apart], y[apart]))
+    if source.test_path:
+        more, digest = _test_files(source.test_path, encoding, classes, options, peers, report)
+        test, fingerprint = test + more, fingerprint + digest
+    (features, labelled), held_out = _joined(train), _joined(test)
+    names, site_of_row = None, np.repeat(peers.places, [len(own) for own, _ in splits])
+    if roles.worker:
+        names, site_of_row = _named_workers(tables[0], roles.worker)
+        site_of_row = site_of_row[splits[0][0]]
+    by_class = peers.count(np.bincount(labelled, minlength=len(classes[0])) if classes else [len(labelled)])
+    test_rows, spelled = int(peers.count(len(held_out[1]))), classes[0] if classes else None
+    rows = features, labelled, held_out if test_rows else None
+    return Dataset(*rows, spelled, encoding, names, site_of_row, None, by_class, test_rows, fingerprint)
 
 
-def _look_alike(values: list[str]) -> list[str]:
-    keys = [unicodedata.normalize("NFKC", value).casefold().rstrip(".") for value in values]
-    counts = Counter(keys)
-    return [value for value, key in zip(values, keys, strict=True) if counts[key] > 1]
+def _fit(
+    training: list[Table], tables: list[Table], read: Read, standardize: bool, peers: Peers, report: Report
+) -> Encoding:
+    _, roles, layout, *_ = read
+    if isinstance(tables[0], SparseTable):
+        return fitting.fit_sparse(training, tables, roles.target, standardize, peers)
+    columns = fitting.fit_columns(training, roles.features, roles.categorical, standardize, peers, report)
+    if not any(column.feature_names for column in columns):
+        raise ValueError(f"No column of features is left in {read.name}.")
+    if words := [column.name for column in columns if column.categories is not None]:
+        report(f"One-hot encoded {some(words)}.")
+    numeric = [column.name for column in columns if column.categories is None]
+    for warning in dict.fromkeys(suspects.of_numbers(table, name) for name in numeric for table in tables):
+        if warning:
+            report(warning)
+    return TableEncoding(columns, *layout)
 
 
-def _labelled(table: Table, target: str, report: Report) -> Table:
-    missing = np.isnan(table.numbers(target, "")) if table.is_numeric(target) else table.words(target) == ""
-    if missing.all():
-        raise ValueError(f"{table.source} has no labels in the column {target!r}.")
-    if not missing.any():
-        return table
-    lines = table.cells.index[missing].tolist()
-    report(f"{table.source}: left out {len(lines)} rows with no label in {target!r}, on lines {some(lines)}.")
-    return table.take(np.flatnonzero(~missing))
+def _test_files(
+    paths: Any, encoding: Encoding, classes: Any, options: Options, peers: Peers, report: Report
+) -> tuple[list[Rows], str]:
+    """Those that fall to this rank, and a fingerprint of all."""
+    own = {0: str(paths)}
+    if peers.ranks.size > 1 or sites.are_several(paths):
+        own = sites.locate(paths, "data.test_path", peers, report).paths
+    # data.decimal is the training file's. Another shows its own, or else has the same.
+    read = [read_like(path, encoding, replace(options, decimal=None), report) for path in own.values()]
+    peers = Peers(peers.ranks, list(own))
+    for table, _ in read:
+        if encoding.target not in table.cells:
+            raise ValueError(f"{table.source} lacks the label column {quoted(encoding.target)}.")
+    parts = []
+    for table in labels.labelled([table for table, _ in read], encoding.target, peers, report):
+        features = encoding.features(table, report, options.memory_gb)
+        parts.append((features, targets := labels.targets(table, encoding.target, classes, report)))
+        if classes and (unknown := sorted(set(table.words(encoding.target)[targets < 0]))):
+            if targets.max() < 0:
+                raise ValueError(
+                    f"None of the labels of {table.source}, {some(unknown)}, is among those of the training rows, "
+                    f"{some(classes[0])}. Spell them alike."
+                )
+            report(f"{table.source}: the labels {some(unknown)} never came up in training; they count as errors.")
+    return parts, "".join(peers.of_sites([digest for _, digest in read]))
 
 
-def _split(labels: np.ndarray, fraction: float, classify: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    rows, size = np.arange(len(labels)), int(np.ceil(fraction * len(labels)))
-    if not size:
-        return rows, rows[:0]
-    if size == len(rows):
+def _split(
+    targets: np.ndarray, fraction: float, classify: bool, seed: int, alone: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A site that is not `alone` keeps its last row for training."""
+    rows, size = np.arange(len(targets)), int(np.ceil(fraction * len(targets)))
+    if size == len(rows) and alone:
         raise ValueError(f"data.test_fraction={fraction} leaves none of the {len(rows)} rows for training.")
+    if not (size := min(size, len(rows) - 1)):
+        return rows, rows[:0]
     from sklearn.model_selection import train_test_split
 
-    counts = np.bincount(labels) if classify else np.zeros(1)
-    stratify = labels if counts.min() >= 2 and len(counts) <= min(size, len(rows) - size) else None
+    counts = np.unique_counts(targets).counts if classify else np.zeros(1)
+    stratify = targets if counts.min() >= 2 and len(counts) <= min(size, len(rows) - size) else None
     train, test = train_test_split(rows, test_size=size, random_state=seed % 2**32, stratify=stratify)
     return np.sort(train), np.sort(test)
 
 
-def _sites(table: Table, column: str) -> tuple[list[str], np.ndarray]:
+def _joined(parts: Any) -> Rows:
+    features, targets = zip(*parts, strict=True)
+    if len(parts) == 1:
+        return features[0], targets[0]
+    stacked = sparse.vstack(features, format="csr") if sparse.issparse(features[0]) else np.vstack(features)
+    return stacked, np.concatenate(targets)
+
+
+def _named_workers(table: Table, column: str) -> tuple[list[str], np.ndarray]:
     names = table.cells[column].to_numpy(dtype=object)  # Not `words`: NA may well be a site.
     if len(blank := np.flatnonzero(names == "")):
-        raise ValueError(f"{table.source}, line {table.cells.index[blank[0]]}: the worker column {column!r} is empty.")
-    sites = natural_order(list(set(names)))
-    place = {site: at for at, site in enumerate(sites)}
-    return sites, np.array([place[name] for name in names])
+        raise ValueError(f"{table.where(blank[0])}: the worker column {quoted(column)} is empty.")
+    ordered = natural_order(list(set(names)))
+    place = {site: at for at, site in enumerate(ordered)}
+    return ordered, np.array([place[name] for name in names])

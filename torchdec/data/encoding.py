@@ -3,22 +3,48 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchdec.data import numbers
-from torchdec.data.libsvm import SparseTable
-from torchdec.data.table import Table
+from torchdec.reading.files import read_table
+from torchdec.reading.grid import Expectation
+from torchdec.reading.libsvm import SparseTable
+from torchdec.reading.options import Options
+from torchdec.reading.table import Table
 from torchdec.support.memory import require_memory
-from torchdec.support.text import Report, some
+from torchdec.support.text import Report, counterparts, some
 
-MOST_CATEGORIES = 1000
-_FIX = ", or name the column in categorical=[...] or ignore=[...]"
+
+class Layout(NamedTuple):
+    """Of the training file, or of the first site's."""
+
+    columns: list[str]
+    target: str
+    has_header: bool
+    decimal: str
+
+    def align(self, table: Table, needed: list[str]) -> Table:
+        """Another file's columns under these names: by name if both have a header, else by position."""
+        found = list(table.cells.columns)
+        if table.has_header and self.has_header:
+            alike = counterparts(found, set(self.columns) - set(found))
+            names = [alike.get(name, name) for name in found]
+            uses = Counter(names)
+            if missing := [name for name in needed if uses[name] != 1]:
+                raise ValueError(f"{table.source} lacks the column{'s' * (len(missing) > 1)} {some(missing)}.")
+        else:
+            layouts = (self.columns, [name for name in self.columns if name != self.target], needed)
+            names = next((own for own in layouts if len(own) == len(found) and set(needed) <= set(own)), [])
+            if not names:
+                raise ValueError(
+                    f"{table.source} has {len(found)} columns, but the training file had {len(self.columns)} with "
+                    "its label. Without a header on both, the columns must be the same and in the same order."
+                )
+        return replace(table, cells=table.cells.set_axis(names, axis=1))
 
 
 @dataclass(frozen=True)
@@ -44,16 +70,6 @@ class TableEncoding:
     has_header: bool
     decimal: str
 
-    @classmethod
-    def fit(
-        cls, table: Table, target: str, left_out: Collection[str], categorical: Collection[str], standardize: bool
-    ) -> TableEncoding:
-        names = [name for name in table.cells.columns if name != target and name not in left_out]
-        if not names:
-            raise ValueError(f"{table.source} has no column of features. Are its cells separated by , ; or tabs?")
-        columns = [_fit_column(table, name, name in categorical, standardize) for name in names]
-        return cls(columns, list(table.cells.columns), target, table.has_header, table.decimal)
-
     @property
     def feature_names(self) -> list[str]:
         return [name for column in self.columns for name in column.feature_names]
@@ -61,24 +77,6 @@ class TableEncoding:
     @property
     def width(self) -> int:
         return len(self.feature_names)
-
-    def align(self, table: Table) -> Table:
-        """Another file's columns under the training file's names: by name if both have a header, else by position."""
-        found, needed = list(table.cells.columns), [column.name for column in self.columns]
-        if table.has_header and self.has_header:
-            known = {name.casefold(): name for name in self.file_columns if name not in found}
-            names = [known.get(name.casefold(), name) for name in found]
-            if missing := [name for name in needed if name not in names]:
-                raise ValueError(f"{table.source} lacks the column{'s' * (len(missing) > 1)} {some(missing)}.")
-        else:
-            layouts = (self.file_columns, [name for name in self.file_columns if name != self.target], needed)
-            names = next((layout for layout in layouts if len(layout) == len(found)), [])
-            if not names:
-                raise ValueError(
-                    f"{table.source} has {len(found)} columns, but the training file had {len(self.file_columns)} with "
-                    "its label. Without a header on both, the columns must be the same and in the same order."
-                )
-        return replace(table, cells=table.cells.set_axis(names, axis=1))
 
     def features(self, table: Table, report: Report, memory_gb: float) -> np.ndarray:
         shape = (len(table), self.width)
@@ -93,7 +91,12 @@ class TableEncoding:
             else:
                 words = table.words(column.name)
                 missing = words == ""
-                codes = pd.Index(column.categories).get_indexer(np.where(missing, column.fill, words))
+                if alike := counterparts(dict.fromkeys(words[~missing]), column.categories):
+                    report(
+                        f"{table.source}: took {some(list(alike))} in {column.name!r} for {some([*alike.values()])}."
+                    )
+                    words = np.array([alike.get(word, word) for word in words], dtype=object)
+                codes = pd.Index(column.categories, dtype=object).get_indexer(np.where(missing, column.fill, words))
                 out[np.flatnonzero(codes >= 0), at + codes[codes >= 0]] = 1
                 if unseen := sorted(set(words[codes < 0])):
                     report(f"{table.source}: {some(unseen)} in {column.name!r} never came up in training; ignored.")
@@ -117,23 +120,9 @@ class SparseEncoding:
     scales: list[float]
     target: str
 
-    @classmethod
-    def fit(cls, table: SparseTable, target: str, first_index: int, standardize: bool) -> SparseEncoding:
-        column, used = pd.factorize(table.features.indices, sort=True)  # np.unique would sort all entries.
-        largest = np.zeros(len(used))
-        np.maximum.at(largest, column, np.abs(table.features.data))
-        scaled = standardize & (largest != 0) & (largest != 1)
-        width = table.features.shape[1] - first_index
-        if not width:
-            raise ValueError(f"{table.source} has no features.")
-        return cls(first_index, width, (used[scaled] - first_index).tolist(), largest[scaled].tolist(), target)
-
     @property
     def feature_names(self) -> list[str]:
         return [str(index + self.first_index) for index in range(self.width)]
-
-    def align(self, table: Table) -> Table:
-        return table
 
     def features(self, table: Table, report: Report, memory_gb: float) -> sparse.csr_array:
         assert isinstance(table, SparseTable)
@@ -141,7 +130,7 @@ class SparseEncoding:
         column = entries.col.astype(np.int64) - self.first_index
         if len(zero := entries.row[column < 0]):
             raise ValueError(
-                f"{table.source}, line {table.cells.index[zero[0]]}: has the index 0, but the training file counts "
+                f"{table.where(zero[0])}: has the index 0, but the training file counts "
                 "from 1. Number the features of both files alike."
             )
         known = column < self.width
@@ -162,52 +151,13 @@ def encoding_from(saved: dict[str, Any]) -> Encoding:
     return TableEncoding(**{**saved, "columns": [Column(**column) for column in saved["columns"]]})
 
 
-def fit_classes(table: Table, target: str) -> list[str]:
-    """The labels as the file first spells them, in order: by value if all are numbers, so that 1 and +1 are one."""
-    spellings = list(dict.fromkeys(table.words(target)))
-    values = [numbers.parse(word, table.decimal) for word in spellings]
-    if table.is_numeric(target):
-        table.numbers(target, "")  # A word among numbers is a slip, such as a second header, and not a class.
-    if np.isfinite(values).all():
-        classes = [spellings[at] for at in np.unique(values, return_index=True)[1]]
-    else:
-        classes = sorted(spellings)
-    if len(classes) < 2:
-        raise ValueError(f"Every row of {table.source} has the label {some(classes)}. A classifier needs two or more.")
-    # Numbers are the likelier to be measurements.
-    rows_per_class = 10 if np.isfinite(values).all() else 2
-    if len(classes) > 20 and (len(classes) > len(table) / rows_per_class or np.any(np.nan_to_num(values) % 1)):
-        raise ValueError(
-            f"The label column {target!r} of {table.source} has {len(classes)} different values, which do not look "
-            "like classes. Use problem=lad for regression, or name the label column with data.target."
-        )
-    return classes
-
-
-def targets(table: Table, target: str, classes: list[str] | None, decimal: str) -> np.ndarray:
-    """Numbers for regression, or positions in `classes`; −1 for a label that is not among them."""
-    if classes is None:
-        return table.numbers(target, ", name the label column with data.target, or use problem=svm for classes")
-    codes, words = pd.factorize(table.words(target))
-    values = [numbers.parse(word, decimal) for word in classes]
-    known = {key: at for keys in (values, classes) for at, key in enumerate(keys) if key == key}  # No NaN.
-    return np.array([known.get(word, known.get(numbers.parse(word, table.decimal), -1)) for word in words])[codes]
-
-
-def _fit_column(table: Table, name: str, categorical: bool, standardize: bool) -> Column:
-    if not categorical and table.is_numeric(name):
-        values = table.numbers(name, _FIX)
-        missing = np.isnan(values)
-        fill = 0.0 if missing.all() else float(np.median(values[~missing]))
-        values = np.where(missing, fill, values)
-        if not standardize:
-            return Column(name, fill)
-        return Column(name, fill, float(values.mean()), float(values.std()) if np.ptp(values) else 1.0)
-    counts = Counter(word for word in table.words(name) if word)
-    if len(counts) > MOST_CATEGORIES:
-        raise ValueError(
-            f"The text column {name!r} of {table.source} has {len(counts):,} different values, and would become as "
-            f"many one-hot columns; the limit is {MOST_CATEGORIES:,}. Leave an id out with data.ignore=[...]."
-        )
-    categories = sorted(counts)
-    return Column(name, max(categories, key=counts.__getitem__, default=""), categories=categories)
+def read_like(
+    path: str, encoding: Encoding, options: Options, report: Report, keep_empty: bool = False
+) -> tuple[Table, str]:
+    """A further file of the training file's kind, lined up with it, and its fingerprint."""
+    if isinstance(encoding, SparseEncoding):
+        return read_table(path, options, report, Expectation(keep_empty=keep_empty), "libsvm")
+    expected = Expectation(encoding.file_columns, encoding.decimal, keep_empty)
+    table, fingerprint = read_table(path, options, report, expected, "table")
+    layout = Layout(encoding.file_columns, encoding.target, encoding.has_header, encoding.decimal)
+    return layout.align(table, [column.name for column in encoding.columns]), fingerprint

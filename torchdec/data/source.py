@@ -1,6 +1,9 @@
 """Which data to read, and how."""
 
 from dataclasses import dataclass, field
+from typing import Any
+
+from torchdec.reading.options import Options
 
 
 @dataclass
@@ -10,8 +13,8 @@ class Source:
     name: str = "file"
     standardize: bool = True
     test_fraction: float = 0.2
-    path: str | None = None
-    test_path: str | None = None
+    path: Any = None  # a file; or a folder, a pattern or a list, of one file per site
+    test_path: Any = None
     target: str | None = None
     worker_column: str | None = None
     categorical: list[str] = field(default_factory=list)
@@ -20,3 +23,8 @@ class Source:
     encoding: str | None = None
     header: bool | None = None
     decimal: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+
+    def options(self, memory_gb: float) -> Options:
+        return Options(self.encoding, self.header, self.decimal, self.separator, self.sheet, memory_gb)

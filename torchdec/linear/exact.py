@@ -12,7 +12,7 @@ from torchdec.problems.objective import Objective
 
 # An interior-point step costs about entries + parameters³; within these limits a solve takes under a second or so.
 _QUICK_ENTRIES, _QUICK_PARAMETERS = 60_000, 500
-_log = logging.getLogger("torchdec")
+_log = logging.getLogger("torchdec.progress")
 
 
 def optimum(

@@ -103,7 +103,7 @@ class FusedRounds:
         def values(shifts: list[Tensor]) -> Tensor:
             return at([b.x + shift for b, shift in zip(engine.blocks, shifts, strict=True)])[0]
 
-        return engine.method.estimate(engine.blocks, values, engine.steps, self.sampler.own)
+        return engine.method.estimate(engine.blocks, values, engine.steps, self.sampler.keys)
 
     def _joined(self, tensors: list[Tensor]) -> np.ndarray:
         """The blocks side by side: the weight, then the bias. One block is shared, not copied."""

@@ -9,7 +9,7 @@ from torch import nn
 
 from torchdec.linear.certificate import Certificate
 from torchdec.linear.problem import LinearProblem
-from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.optimizer import DecentralizedOptimizer
 
 _LEAST_INTERVAL, _CHECKS_PER_DOUBLING = 8, 8
 _PAUSE = 1.5  # After a search that settled nothing, the run grows by this factor before the next.
@@ -37,7 +37,7 @@ class Goal:
         k = self._optimizer.round
         if not (self.tolerance and k) or k % max(_LEAST_INTERVAL, 2 ** k.bit_length() // 2 // _CHECKS_PER_DOUBLING):
             return False
-        worst = self._worst_objective()
+        worst = self._problem.worst_objective(self._optimizer)
         if not self._suffices(worst) and k >= self._next_search:
             self._search(worst, k)
         return self._suffices(worst)
@@ -48,7 +48,7 @@ class Goal:
         The objective is the answer's, or with `of_workers` the worst among it and the workers'.
         """
         problem, model = self._problem, self._optimizer.consensus()
-        worst = self._worst_objective() if of_workers else problem.objective(model)
+        worst = self._problem.worst_objective(self._optimizer) if of_workers else problem.objective(model)
         if not self._suffices(worst):
             self._learn(problem.certificate(self._optimizer, worst))
         if not self.tolerance:
@@ -57,10 +57,6 @@ class Goal:
             self._drop_small_weights(model)
             worst = max(worst, problem.objective(model))
         return worst, self._known, "" if self._suffices(worst) else self._shortfall(worst)
-
-    def _worst_objective(self) -> float:
-        worst = self._problem.worst_objective(self._optimizer)
-        return engine_of(self._optimizer).ranks.combine(worst, max, "the certificate")
 
     def _suffices(self, objective: float) -> bool:
         """No ratio can be proved if the optimum is 0. Then it suffices to be near 0, once a search has failed."""

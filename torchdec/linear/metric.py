@@ -20,9 +20,9 @@ class Metric(NamedTuple):
     stiffness: float  # the largest curvature of the weight decay, measured in H
 
 
-def fits(features: Any) -> bool:
-    """Whether H may be a full matrix, which takes a dense copy of the rows."""
-    return features.shape[0] * features.shape[1] <= max(2 * features.size, _MOST_FILLED)
+def fits(cells: int, entries: int) -> bool:
+    """Whether H may be a full matrix. That takes a dense copy of the rows, with `cells` numbers for their `entries`."""
+    return cells <= max(2 * entries, _MOST_FILLED)
 
 
 def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float) -> Metric:

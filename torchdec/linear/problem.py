@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdec.data.peers import Peers
 from torchdec.linear import exact, metric
 from torchdec.linear.certificate import Certificate, Start, certify
 from torchdec.linear.evaluator import Evaluator, scores
@@ -31,9 +32,9 @@ class LinearProblem(RowProblem):
         self.size = self.outputs * (self.features.shape[1] + 1)
         # Regression starts from the best constant, or targets far from zero would spend the run getting there.
         if slopes := self.settings.slopes:
-            self.start = float(np.quantile(self.targets, slopes[0] / sum(slopes)))
+            self.start = self.holding.quantile(self.targets, slopes[0] / sum(slopes))
         else:
-            self.start = 0.0 if self.settings.classifies else float(self.targets.mean())
+            self.start = 0.0 if self.settings.classifies else self._mean(self.targets)
 
     def model(self, dtype: str) -> nn.Module:
         precision = self._precision(dtype)
@@ -53,8 +54,7 @@ class LinearProblem(RowProblem):
     def scale(self) -> Scale:
         """For classes, as the optimizer would measure it. For values, it follows the targets' scale as well."""
         if slopes := self.settings.slopes:
-            distance = np.abs(self.targets - np.median(self.targets)).mean() or 1.0
-            value = float(self._row_square * max(slopes) / distance)
+            value = self._row_square * max(slopes) / (self._deviation or 1.0)
         else:
             value = self._row_square * (1 if self.outputs == 1 else 2**0.5)
         curvature = {"logistic": 1 / 4 if self.outputs == 1 else 1 / 2}.get(
@@ -68,7 +68,7 @@ class LinearProblem(RowProblem):
 
     def lipschitz(self) -> float:
         if self.settings.loss == "squared":  # It has none; this holds near the start.
-            return self._row_square**0.5 * (float(self.targets.std()) or 1.0)
+            return self._row_square**0.5 * (math.sqrt(self._mean(np.square(self.targets - self.start))) or 1.0)
         return self._row_square**0.5 * max(self.settings.slopes or [1 if self.outputs == 1 else 2**0.5])
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
@@ -89,12 +89,18 @@ class LinearProblem(RowProblem):
         return 2 * len(self.sizes) * 8 * (width * (width + 1) // 2 if self._has_full_metric else width)
 
     def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
-        return self._evaluator(points["weight"], points["bias"]).numpy()
+        return self._over_all_rows(self._evaluator(points["weight"], points["bias"]).numpy())
 
     def scores(self, model: Any, features: Any) -> Tensor:
         return scores(features, model.weight, model.bias)
 
     def optimum(self, insist: bool) -> float | None:
+        if self.holding.is_partial:
+            if insist:
+                raise ValueError(
+                    "exact=true needs all rows in one process. The certificate bounds the optimum without."
+                )
+            return None
         return exact.optimum(self.settings, self.features, self.targets, self.weights, self.outputs, insist)
 
     def certificate(
@@ -103,18 +109,31 @@ class LinearProblem(RowProblem):
         """From the consensus, as `certify` finds it. Every rank must call it, and uses only its own rows."""
         from torchdec.linear.proximal import slopes
 
-        own, model = optimizer.own_workers, optimizer.consensus()
-        rows = self._rows_of(own)
-        x = torch.cat([model.get_parameter("weight").T, model.get_parameter("bias")[None]]).detach().double().numpy()
-        targets = self.targets[rows]
+        own, holding, x = optimizer.own_workers, self.holding, self._mean_answer(optimizer)
+        targets, beta, first = self.targets, slopes(optimizer, self.sizes, self.outputs), holding.rows_of(own).start
         if self.start and not (self.settings.penalize_bias and (self.weight_decay or self.l1)):
             x[-1], targets = x[-1] - self.start, targets - self.start  # The same problem, with less rounding.
-        features = self.features[rows] if len(own) < len(self.sizes) else self.features  # A sparse slice is a copy.
-        beta = slopes(optimizer, self.sizes, self.outputs)
-        sums = Sums(self.settings, features, targets, self.weights[rows], self.outputs, beta)
+
+        def sums(rows: slice) -> Sums:
+            warm = None if beta is None else beta[rows.start - first : rows.stop - first]
+            return Sums(self.settings, self._features(rows), targets[rows], self.weights[rows], self.outputs, warm)
+
+        parts = {place: sums(rows) for place, rows in holding.parts(own).items()}
         start = Start(x, self._moments, warm=beta is not None)
-        work = partial(certify, self.settings, start, objective, self.features.size, tight, needed)
-        return Certificate(*on_all_ranks(engine_of(optimizer).ranks, sums, len(self.targets), work))
+        work = partial(certify, self.settings, start, objective, self._entries, tight, needed)
+        return Certificate(*on_all_ranks(engine_of(optimizer).ranks, parts, holding.rows, work))
+
+    def _mean_answer(self, optimizer: DecentralizedOptimizer) -> np.ndarray:
+        """`[features + 1, outputs]`. With a file per site, the same bits on any ranks: the search magnifies them."""
+
+        def joined(weight: Tensor, bias: Tensor) -> np.ndarray:
+            return torch.cat([weight.T, bias[None]]).detach().double().numpy()
+
+        if self.holding.workers_per_rank is None:
+            return joined(*optimizer.consensus().parameters())
+        each = map(joined, *optimizer.worker_estimates().values())
+        total = self.holding.in_order(dict(zip(self.holding.parts(optimizer.own_workers), each, strict=True)))
+        return total / len(self.sizes)
 
     @property
     def feature_sizes(self) -> np.ndarray:
@@ -125,7 +144,7 @@ class LinearProblem(RowProblem):
         from torchdec.linear.proximal import ProximalRounds
 
         own, width, size = optimizer.own_workers, self.features.shape[1] + 1, 4 if plan.dtype == "float32" else 8
-        rows = self._rows_of(own)
+        rows = self.holding.rows_of(own)
         state = len(own) * size * (_PROXIMAL_COPIES * self.size + max(self.sizes) * self.outputs)
         filled = 8 * (rows.stop - rows.start) * width * self._has_full_metric
         what = f"{len(own):,} workers with {self.size:,} parameters and up to {max(self.sizes):,} rows"
@@ -139,24 +158,41 @@ class LinearProblem(RowProblem):
 
     @property
     def _has_full_metric(self) -> bool:
-        return self._moments.ndim == 2 and metric.fits(self.features)
+        return self._moments.ndim == 2 and metric.fits(self.holding.rows * self.features.shape[1], self._entries)
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        return moments(self.features, self.weights) / len(self.targets)
+        return self.holding.total(lambda rows: moments(self._features(rows), self.weights[rows])) / self.holding.rows
+
+    @cached_property
+    def _entries(self) -> int:
+        return int(self.holding.of_ranks(self.features.size))
 
     @cached_property
     def _row_square(self) -> float:
         """mean ‖row‖², counting the bias's constant 1."""
-        return float(np.mean(self.weights * self._evaluator.row_squares))
+        return self._mean(self.weights * self._evaluator.row_squares)
+
+    @cached_property
+    def _deviation(self) -> float:
+        """The targets' mean distance from their median."""
+        (middles,), _ = Peers(self.holding.ranks).around([self.targets], 0.5)
+        return self._mean(np.abs(self.targets - middles.mean()))
 
     @cached_property
     def _steepest_shard(self) -> float:
         """The largest trace of a worker's second moments, as its loss weights them. It bounds their eigenvalues."""
-        shard = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        return float(
-            np.bincount(shard, self.weights * self._evaluator.row_squares).max() * len(self.sizes) / len(self.targets)
-        )
+        held = self.holding.held
+        shard = np.repeat(held, self.sizes[held.start : held.stop])
+        largest = float(np.bincount(shard, self.weights * self._evaluator.row_squares).max())
+        return self.holding.ranks.combine(largest, max, "start-up") * len(self.sizes) / self.holding.rows
+
+    def _mean(self, values: np.ndarray) -> float:
+        return float(self.holding.total(lambda rows: values[rows].sum()) / self.holding.rows)
+
+    def _features(self, rows: slice) -> Any:
+        """A sparse slice is a copy, also of the whole."""
+        return self.features if rows.stop - rows.start == len(self.targets) else self.features[rows]
 
 
 def _is_proximal(method: Method, plan: Plan) -> bool:

@@ -79,22 +79,25 @@ class Sums:
         return np.vstack([self._features.T @ beta, beta.sum(axis=0)])
 
 
-def on_all_ranks(ranks: Ranks, own: Sums, rows: int, work: Callable[[Mean], T]) -> T:
+def on_all_ranks(ranks: Ranks, own: dict[int, Sums], rows: int, work: Callable[[Mean], T]) -> T:
     """Rank 0 does the `work`, and the others answer its calls. All get the result, which must be plain data.
 
-    Only one rank decides, as ranks whose rounding differs would not stop together.
+    Only one rank decides, as ranks whose rounding differs would not stop together. `own` are this rank's parts, by
+    their places in the sum.
     """
 
-    def answer(name: str, arguments: list[Any]) -> list[list[torch.Tensor]]:
-        results = getattr(own, name)(*(a.numpy() if isinstance(a, torch.Tensor) else a for a in arguments))
-        return ranks.gather([torch.as_tensor(np.asarray(result, np.float64)) for result in results], "the certificate")
+    def answer(name: str, arguments: list[Any]) -> list[dict[int, list[torch.Tensor]]]:
+        given = [a.numpy() if isinstance(a, torch.Tensor) else a for a in arguments]
+        results = {place: getattr(part, name)(*given) for place, part in own.items()}
+        plain = {place: [torch.from_numpy(np.asarray(r, np.float64)) for r in each] for place, each in results.items()}
+        return ranks.gather(plain, "the certificate")
 
     def mean(name: str, *arguments: Any) -> list[np.ndarray]:
-        if ranks.size == 1:
-            return [result / rows for result in getattr(own, name)(*arguments)]
         plain = [torch.from_numpy(a) if isinstance(a, np.ndarray) else float(a) for a in arguments]
         ranks.broadcast((name, plain), "the certificate")
-        return [torch.stack(parts).sum(dim=0).numpy() / rows for parts in zip(*answer(name, plain), strict=True)]
+        parts = {place: results for told in answer(name, plain) for place, results in told.items()}
+        terms = zip(*(parts[place] for place in sorted(parts)), strict=True)
+        return [sum(rest, first).numpy() / rows for first, *rest in terms]
 
     message: Any = None if ranks.rank else (None, work(mean))
     while (message := ranks.broadcast(message, "the certificate"))[0]:

@@ -106,7 +106,7 @@ class Method:
         return g
 
     def estimate(
-        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: range
+        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: Sequence[int]
     ) -> list[Tensor]:
         """One gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
         raise NotImplementedError

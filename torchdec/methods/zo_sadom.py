@@ -55,7 +55,7 @@ class ZoSadom(AdomPlus):
         return replace(self, lipschitz=self.lipschitz or float(f"{bound:.3g}"))
 
     def estimate(
-        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: range
+        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: Sequence[int]
     ) -> list[Tensor]:
         widths = [b.x.shape[1] for b in blocks]
         d, rho = sum(widths), self.smoothing

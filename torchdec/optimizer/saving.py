@@ -102,6 +102,17 @@ def merge(parts: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def reordered(saved: dict[str, Any], order: Any) -> dict[str, Any]:
+    """A state dict of all workers, in which worker i is the former `order[i]`. None changes nothing."""
+
+    def take(table: dict[str, Any]) -> dict[str, Any]:
+        return {key: value[order] if _has_rows(value) else value for key, value in table.items()}
+
+    if order is None:
+        return saved
+    return saved | {"workers": take(saved["workers"]), "state": {i: take(own) for i, own in saved["state"].items()}}
+
+
 def own_rows(saved: dict[str, Any], own: range) -> slice:
     return slice(own.start - saved["own_workers"][0], own.stop - saved["own_workers"][0])
 

@@ -113,7 +113,7 @@ class ModuleProblem(RowProblem):
             penalty = sum(self.settings.penalty(p.view(1, -1)) for name, p in point.items() if self._is_penalized(name))
             losses = self.settings.row_losses(outputs, torch.from_numpy(self.targets)).numpy()
             values.append(float(np.mean(self.weights * losses) + float(penalty)))
-        return np.array(values)
+        return self._over_all_rows(np.array(values))
 
     def optimum(self, insist: bool) -> float | None:
         if insist:

@@ -58,23 +58,25 @@ class Objective:
     def outputs(self, classes: int) -> int:
         return classes if classes > 2 and self.classifies else 1
 
-    def row_weights(self, targets: np.ndarray, labels: Sequence[Any], own: np.ndarray | None = None) -> np.ndarray:
-        """The rows' `own` weights times their classes'.
+    def row_weights(
+        self, targets: np.ndarray, labels: Sequence[Any], own: np.ndarray | None = None, totals: Any = None
+    ) -> np.ndarray:
+        """The rows' `own` weights times their classes'. `totals` are the classes' own weights, if there are more rows.
 
         As in scikit-learn, "balanced" gives every class the same total, and a label that is left out has 1.
         """
         own = np.ones(len(targets)) if own is None else own
         if self.class_weight is None:
             return own
+        totals = np.bincount(targets, own, len(labels)) if totals is None else totals
         if self.class_weight == "balanced":
-            totals = np.bincount(targets, own)
-            return own.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)[targets] * own
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)[targets] * own
         weights = np.ones(len(labels))
         for label, weight in self.class_weight.items():
             if not (named := [at for at, known in enumerate(labels) if _is_label(known, label)]):
                 raise ValueError(f"class_weight names the label {label!r}, but there are only {some(list(labels))}.")
             weights[named] = checks.non_negative(f"The weight of {label!r}", weight)
-        if not (weights[targets] * own).any():
+        if not weights @ totals:
             raise ValueError("class_weight gives every row the weight 0.")
         return weights[targets] * own
 
@@ -99,12 +101,19 @@ class Objective:
         first, second = (outputs - one_hot(targets.long(), outputs.shape[1])).topk(2).values.T
         return (first - second) / 2**0.5
 
-    def metrics(self, outputs: Tensor, targets: np.ndarray, part: str) -> dict[str, float]:
-        if self.classifies:
-            right, counts = decide(outputs.numpy()) == targets, np.bincount(targets + 1)  # An unknown label is −1.
-            recalls = np.bincount(targets + 1, right)[counts > 0] / counts[counts > 0]
-            return {f"accuracy/{part}": float(right.mean()), f"balanced_accuracy/{part}": float(recalls.mean())}
-        return {f"loss/{part}": float(self.row_losses(outputs, torch.from_numpy(targets)).mean())}
+    def tally(self, outputs: Tensor, targets: np.ndarray) -> np.ndarray:
+        """Sums over rows, for `metrics`: the rows and the right ones of each class, or the rows and their loss."""
+        if not self.classifies:
+            return np.array([[len(targets)], [self.row_losses(outputs, torch.from_numpy(targets)).sum()]])
+        right, kinds = decide(outputs.numpy()) == targets, max(outputs.shape[1], 2) + 1  # An unknown label is −1.
+        return np.array([np.bincount(targets + 1, own, kinds) for own in (None, right)])
+
+    def metrics(self, tally: np.ndarray, part: str) -> dict[str, float]:
+        counts, sums = tally[:, tally[0] > 0]
+        if not self.classifies:
+            return {f"loss/{part}": float(sums.sum() / counts.sum())}
+        shares = {"accuracy": sums.sum() / counts.sum(), "balanced_accuracy": np.mean(sums / counts)}
+        return {f"{kind}/{part}": float(share) for kind, share in shares.items()}
 
     def penalty(self, x: Tensor) -> Tensor:
         """For each row of the penalised parameters, `[points, d]`."""
@@ -124,10 +133,9 @@ def decide(scores: np.ndarray) -> np.ndarray:
     return (scores[:, 0] > 0).astype(np.int64) if scores.shape[1] == 1 else scores.argmax(axis=1)
 
 
-def one_class_warning(scores: np.ndarray, targets: np.ndarray, fix: str) -> str:
-    """If nearly all rows get the same class, which a high accuracy can hide."""
-    predicted = np.bincount(decide(scores))
-    share, true_share = predicted.max() / len(targets), np.mean(targets == predicted.argmax())
+def one_class_warning(predicted: np.ndarray, true: np.ndarray, fix: str) -> str:
+    """From the counts of each class: if nearly all rows get the same, which a high accuracy can hide."""
+    share, true_share = predicted.max() / true.sum(), true[predicted.argmax()] / true.sum()
     if 1 - share >= _FEW_PREDICTED * (1 - true_share):
         return ""
     return (

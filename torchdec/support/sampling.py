@@ -13,11 +13,18 @@ class Sampler:
     shuffle of its shard, over and over if it is small, and each row's weights add up to the same total.
 
     `sizes` are those of all workers; rows are given for the workers in `own`, numbered through their shards in turn.
-    `weights`, for those rows, are factors on the weights that it gives.
+    `weights`, for those rows, are factors on the weights that it gives. `keys` draw the own workers'
+    shuffles, in the place of their numbers.
     """
 
     def __init__(
-        self, sizes: Sequence[int], own: range, batch_size: int | None, seed: int, weights: np.ndarray | None = None
+        self,
+        sizes: Sequence[int],
+        own: range,
+        batch_size: int | None,
+        seed: int,
+        weights: np.ndarray | None = None,
+        keys: Sequence[int] | None = None,
     ) -> None:
         largest, self.total = max(sizes), sum(sizes)
         if not self.total:
@@ -25,6 +32,7 @@ class Sampler:
         self.batch_size = largest if batch_size is None else min(checks.whole("batch_size", batch_size), largest)
         self.steps_per_epoch = -(-largest // self.batch_size)
         self.seed, self.own, self.num_workers = checks.whole("seed", seed, minimum=0), own, len(sizes)
+        self.keys = own if keys is None else keys
         self.sizes = np.array(sizes[own.start : own.stop], dtype=np.int64)
         self._weights = None if weights is None else np.append(weights, 0)  # The last is for an empty shard.
         self._epoch: tuple[int, np.ndarray, np.ndarray] | None = None
@@ -47,7 +55,7 @@ class Sampler:
             share = 1.0 * (slots < sizes)
         else:
             share = (sizes > 0) / (len(slots) // cycle + (rows < len(slots) % cycle))
-            keys = uniform(self.seed, "shuffle", epoch, np.c_[self.own], slots) + (slots >= sizes)
+            keys = uniform(self.seed, "shuffle", epoch, np.c_[self.keys], slots) + (slots >= sizes)
             rows = np.take_along_axis(keys.argsort(), rows, axis=1)
         rows = np.where(sizes > 0, rows + np.cumsum(sizes, axis=0) - sizes, -1)
         share = share if self._weights is None else share * self._weights[rows]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchdec.methods import Method, Scale
 from torchdec.methods.base import SMOOTH
 from torchdec.networks import Network
-from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of
+from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of, saving
 from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
@@ -40,6 +40,10 @@ class Problem(ABC):
     l1: float
     size: int  # the number of parameters
     kinks: str  # what makes the loss non-smooth; empty if it is smooth
+    # Where each rank holds only its own rows: how many workers that is, and their numbers in the user's network.
+    # Every rank must then make every call, with the same points.
+    workers_per_rank: list[int] | None = None
+    order: np.ndarray | None = None
 
     @abstractmethod
     def model(self, dtype: str) -> nn.Module:
@@ -75,8 +79,11 @@ class Problem(ABC):
         return float(self.objectives({name: p[None] for name, p in model.named_parameters()}, model)[0])
 
     def worst_objective(self, optimizer: DecentralizedOptimizer) -> float:
-        """Among the answers of this process's workers."""
-        return float(self.objectives(answers.of_workers(engine_of(optimizer)), optimizer.model).max())
+        """Among the workers' answers. Every rank must call it."""
+        ranks, points = engine_of(optimizer).ranks, answers.of_workers(engine_of(optimizer))
+        if self.workers_per_rank:
+            points = ranks.combine({name: own.clone() for name, own in points.items()}, saving.join, "an objective")
+        return ranks.combine(float(self.objectives(points, optimizer.model).max()), max, "an objective")
 
     def metrics(self, model: nn.Module) -> dict[str, float]:
         return {}
@@ -98,6 +105,7 @@ def set_up(
 ) -> tuple[DecentralizedOptimizer, Callable[[], None]]:
     """The optimizer, and the function that runs its next round."""
     workers = -(-network.num_workers // (1 if group is None else dist.get_world_size(group)))
+    workers = max(problem.workers_per_rank or [workers])
     copies = method.copies + _SCRATCH_COPIES
     require_memory(
         workers * problem.size * copies * (4 if plan.dtype == "float32" else 8),
@@ -118,6 +126,7 @@ def set_up(
         l1=problem.l1,
         params=problem.groups(method, plan),
         process_group=group,
+        workers_per_rank=problem.workers_per_rank,
         timeout=plan.timeout,
     )
     if problem.kinks:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchdec.monitor import Monitor
-from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.optimizer import DecentralizedOptimizer, engine_of, saving
 from torchdec.training import files
 from torchdec.training.problem import Problem
 from torchdec.transport import Ranks
@@ -74,7 +74,14 @@ class ProblemMonitor(Monitor):
 
     def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
         stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}
+        if self._problem.workers_per_rank:
+            self._ranks.broadcast(stacked, "logging")
         return self._problem.objectives(stacked, self._model).tolist()
+
+    def _assist(self) -> None:
+        if self._problem.workers_per_rank:
+            self._problem.metrics(self._model)
+            self._problem.objectives(self._ranks.broadcast({}, "logging"), self._model)
 
 
 def on_first_rank(ranks: Ranks, function: Callable[[], T]) -> T:
@@ -107,6 +114,7 @@ def read_checkpoint(ranks: Ranks, directory: Path, resume: bool) -> dict[str, An
 
 def restore(
     optimizer: DecentralizedOptimizer,
+    problem: Problem,
     goal: Stopping | None,
     saved: dict[str, Any],
     directory: Path,
@@ -114,7 +122,7 @@ def restore(
 ) -> None:
     files.require_same_run(path := directory / files.CHECKPOINT, saved["settings"], settings)
     try:
-        optimizer.load_state_dict(saved["optimizer"])
+        optimizer.load_state_dict(saving.reordered(saved["optimizer"], problem.order))
     except ValueError as error:
         raise ValueError(f"{path} was left as it is. {error}") from None
     if goal and saved.get("goal"):
@@ -123,6 +131,7 @@ def restore(
 
 def train(
     optimizer: DecentralizedOptimizer,
+    problem: Problem,
     run_round: Callable[[], None],
     goal: Stopping | None,
     monitor: ProblemMonitor,
@@ -136,6 +145,8 @@ def train(
         # Shuffles, graphs and random directions are functions of the seeds in `settings` and of the step count, so
         # these two are the whole data order and random state.
         state = optimizer.full_state_dict()
+        if state and problem.order is not None:
+            state = saving.reordered(state, problem.order.argsort())
         content = {"settings": settings, "optimizer": state, "goal": goal and goal.state_dict()}
         on_first_rank(ranks, lambda: files.save(directory / files.CHECKPOINT, content))
 

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchdec.data.table import Table
+from torchdec.reading.table import Table
+from torchdec.support.text import quoted
 
 LABEL = "label"
-_LINE = re.compile(r"\s*([^\s:;]+\s+)?(qid:\d+\s+)?\d+:[^\s:,;]+(\s+\S+:\S*)*\s*(#.*)?")
+_LABEL = re.compile(r"[^:;,|]+|[-+.0-9]+(,[0-9]+)+")  # Several labels are refused later, by name.
+_PAIR, _CLOCK = re.compile(r"(qid|[0-9]+):[^:,;|]+"), re.compile(r"[0-9]{1,2}:[0-5][0-9]")
 
 
 @dataclass(frozen=True)
@@ -25,23 +27,26 @@ class SparseTable(Table):
 
 
 def looks_like_libsvm(text: str) -> bool:
-    lines = [
-        line for line in text[:1_000_000].split("\n", 200)[:200] if len(line.split("#")[0].split()) > 1 or ":" in line
-    ]
-    lines = [line for line in lines if not line.lstrip().startswith("#")]
-    return sum(bool(_LINE.fullmatch(line[:2000].rsplit(" ", len(line) > 2000)[0])) for line in lines) > len(lines) / 2
+    lines = (line[:2000].partition("#")[0].split()[:20] for line in text[:1_000_000].split("\n", 200)[:200])
+    rows = [words for words in lines if len(words) > 1 or ":" in "".join(words)]
+    pairs = [words[1:] if _LABEL.fullmatch(words[0]) else words for words in rows]
+    if all(len(own) == 1 and _CLOCK.fullmatch(own[0]) for own in pairs) and any("," in words[0] for words in rows):
+        return False
+    return sum(bool(_PAIR.fullmatch(own[0])) and ":" in own[len(own) // 2] for own in pairs) > len(rows) / 2
 
 
-def read_libsvm(text: str, source: str) -> SparseTable:
+def read_libsvm(text: str, source: str, keep_empty: bool = False) -> SparseTable:
+    """With `keep_empty`, a blank line among rows without labels is a row of zeros."""
     # Labels are split off first: scikit-learn would lose their spelling, and refuse words and unlabelled rows.
     lines, labels, rows = [], [], []
-    for line, content in enumerate(text.split("\n"), 1):
-        if content := content.partition("#")[0].strip():
-            label, *pairs = content.split(maxsplit=1)
+    keep_empty = keep_empty and not re.search(r"^[ \t]*+[^\s:#]++(?!:)", text, re.MULTILINE)
+    for line, whole in enumerate(text.rstrip().split("\n"), 1):
+        if (content := whole.partition("#")[0].strip()) or (keep_empty and not whole.strip()):
+            label, *pairs = content.split(maxsplit=1) or [""]
             if ":" in label:
                 label, pairs = "", [content]
             elif "," in label:
-                raise ValueError(f"{source}, line {line}: {label!r} is several labels. A row can have only one.")
+                raise ValueError(f"{source}, line {line}: {quoted(label)} is several labels. A row can have only one.")
             lines.append(line)
             labels.append(label)
             rows.append(" ".join(["0", *pairs]).encode())

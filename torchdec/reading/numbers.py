@@ -2,13 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "<na>", "null", "?", "#n/a", "#na", "\\n"})
 # Among words these may be real values: a class "-", a category "None".
 MISSING_NUMBER = MISSING | {"none", "missing", "-", "--", "–", "—", ".", ".."}
 
 _MARKS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"} | dict.fromkeys("$€£¥"))
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|[+-]?inf(inity)?", re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?|[+-]?inf(inity)?", re.IGNORECASE)
 _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([ '{group}][0-9]{{3}})+([{decimal}][0-9]*)?")
     for decimal, group in (".,", ",.")
@@ -48,3 +49,16 @@ def decimal_mark(cells: list[str], separator: str) -> tuple[str | None, str]:
     if any(votes.values()):
         return max(votes, key=votes.__getitem__), ""
     return (None, unclear) if unclear else (".", "")
+
+
+def may_be_thousands(cells: Iterable[str]) -> str:
+    """A cell such as 1.897, if all with a point are like it, and there are whole numbers below 1,000 beside them."""
+    example, small = "", False
+    for cell in cells:
+        if "." not in cell:
+            small |= bool(re.fullmatch(r"-?[0-9]{2,3}", cell))
+        elif _GROUPED[","].fullmatch(cell):
+            example = example or cell
+        elif is_number(cell):
+            return ""
+    return example if small else ""

@@ -1,0 +1,106 @@
+"""Fitting an encoding to the training rows, from summaries of each site. A single file is one site."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdec.data import suspects
+from torchdec.data.encoding import Column, SparseEncoding
+from torchdec.data.peers import Peers
+from torchdec.reading.table import Table, is_numeric
+from torchdec.support.text import Report, look_alike, quoted, some
+
+MOST_CATEGORIES = 1000
+_FIX = ", or name the column in categorical=[...] or ignore=[...]"
+_PRIVATE_ABOVE = 0.8  # distinct values per row
+
+
+def fit_columns(
+    tables: list[Table], names: list[str], categorical: Collection[str], standardize: bool, peers: Peers, report: Report
+) -> list[Column]:
+    votes = peers.count(sum(np.array([table.votes(name) for name in names]) for table in tables))
+    numeric = [name for name, own in zip(names, votes, strict=True) if name not in categorical and is_numeric(own)]
+    columns = _numbers(tables, numeric, standardize, peers)
+    columns |= _categories(tables, [name for name in names if name not in columns], categorical, peers, report)
+    return [columns[name] for name in names if name in columns]
+
+
+def fit_sparse(tables: list[Any], whole: list[Any], target: str, standardize: bool, peers: Peers) -> SparseEncoding:
+    """The `whole` tables, with their held-out rows, show how the features are numbered."""
+
+    def summary(training: Any, table: Any) -> tuple[Any, ...]:
+        used, largest = _largest(training.features.indices, np.abs(training.features.data))
+        scales = (used.tolist(), largest.tolist()) if standardize else ([], [])
+        return int(table.features.indices.min(initial=1) > 0), table.features.shape[1], *scales
+
+    firsts, ends, indices, values = zip(*peers.of_sites(list(map(summary, tables, whole))), strict=True)
+    used, largest = _largest(np.concatenate(indices).astype(np.int64), np.concatenate(values))
+    first, scaled = min(firsts), (largest != 0) & (largest != 1)
+    if max(ends) == first:
+        raise ValueError(f"{tables[0].source} has no features.")
+    return SparseEncoding(first, max(ends) - first, (used[scaled] - first).tolist(), largest[scaled].tolist(), target)
+
+
+def _largest(indices: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    column, used = pd.factorize(indices, sort=True)  # np.unique would sort all entries.
+    largest = np.zeros(len(used))
+    np.maximum.at(largest, column, values)
+    return used, largest
+
+
+def _numbers(tables: list[Table], names: list[str], standardize: bool, peers: Peers) -> dict[str, Column]:
+    values = [[table.numbers(name, _FIX) for table in tables] for name in names]
+    middles, _ = peers.around([(own := np.concatenate(parts))[~np.isnan(own)] for parts in values], 0.5)
+    fills = middles.mean(axis=1).tolist()
+    if not standardize or not names:
+        return {name: Column(name, fill) for name, fill in zip(names, fills, strict=True)}
+
+    def summary(own: np.ndarray, fill: float) -> list[float]:
+        own = np.where(np.isnan(own), fill, own)
+        return [len(own), float(own.mean()), float(own.var()), bool((own != fill).any())]
+
+    told = [[summary(parts[at], fill) for parts, fill in zip(values, fills, strict=True)] for at in range(len(tables))]
+    counts, means, variances, varies = np.array(peers.of_sites(told)).transpose(2, 0, 1)
+    shares = counts / counts.sum(axis=0)
+    centres = (shares * means).sum(axis=0)
+    scales = np.where(varies.any(axis=0), np.sqrt((shares * (variances + (means - centres) ** 2)).sum(axis=0)), 1.0)
+    return {column[0]: Column(*column) for column in zip(names, fills, centres.tolist(), scales.tolist(), strict=True)}
+
+
+def _categories(
+    tables: list[Table], names: list[str], declared: Collection[str], peers: Peers, report: Report
+) -> dict[str, Column]:
+    own = {name: [Counter(filter(None, table.words(name))) for table in tables] for name in names}
+    sizes = peers.of_sites(
+        [[(len(own[name][at]), own[name][at].total()) for name in names] for at in range(len(tables))]
+    )
+    columns = {}
+    for name, sites in zip(names, np.array(sizes).swapaxes(0, 1), strict=True):
+        distinct, rows = sites[sites[:, 1] >= suspects.ENOUGH_ROWS].sum(axis=0)
+        if len(sites) > 1 and name not in declared and distinct > _PRIVATE_ABOVE * rows:
+            report(
+                f"Warning: the column {quoted(name)} looks like an id, a date or free text, and was left out: its "
+                "categories would spell out the sites' rows. Name it in data.ignore=[...] or data.categorical=[...]."
+            )
+            continue
+        _require_few(int(sites[:, 0].max()), name)
+        counts = sum(map(Counter, peers.of_sites(list(map(dict, own[name])))), Counter[str]())
+        _require_few(len(counts), name)
+        categories = sorted(counts)
+        columns[name] = Column(name, max(categories, key=counts.__getitem__, default=""), categories=categories)
+        if name not in declared and (warning := suspects.of_categories(name, counts)):
+            report(warning)
+        if twins := look_alike(categories):
+            report(f"In {quoted(name)}, {some(twins)} look alike, but count as different values.")
+    return columns
+
+
+def _require_few(count: int, name: str) -> None:
+    if count > MOST_CATEGORIES:
+        raise ValueError(
+            f"The text column {quoted(name)} has {count:,} different values, and would become as many one-hot columns; "
+            f"the limit is {MOST_CATEGORIES:,}. Leave an id, a date or free text out with data.ignore=[...]."
+        )

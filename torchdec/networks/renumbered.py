@@ -1,0 +1,32 @@
+"""The same network with its workers in another order."""
+
+from typing import Any
+
+import numpy as np
+
+from torchdec.networks.base import Network
+from torchdec.networks.links import Links
+
+
+class Renumbered(Network):
+    """Worker i is `order[i]` of the network. A rank's workers must be consecutive, but its sites need not be.
+
+    It has the network's identity, as checkpoints are saved in the network's own order.
+    """
+
+    def __init__(self, network: Network, order: np.ndarray) -> None:
+        super().__init__(network.num_workers, network=network)
+        self._network, self._place, self.period = network, np.argsort(order), network.period
+
+    def density(self) -> float:
+        return self._network.density()
+
+    def identity(self) -> dict[str, Any]:
+        return self._network.identity()
+
+    def _make(self, start: int, count: int) -> list[Links]:
+        first, second, weight, directed = self._network.links(start)
+        ends = self._place[np.stack([first, second])]
+        first, second = ends if directed else np.sort(ends, axis=0)
+        ordered = np.lexsort((second, first))
+        return [Links(first[ordered], second[ordered], weight[ordered], directed)]
