@@ -1,13 +1,13 @@
-"""How time and memory grow with the workers, the rounds and the size of a file."""
+"""How time and memory grow with the workers and the rounds."""
 
 import resource
 import sys
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -17,8 +17,7 @@ from omegaconf import DictConfig
 from experiments import cases, report
 from experiments.timing import ENDLESS, Step, race
 from torchdec import methods
-from torchdec.data import dataset, partition
-from torchdec.data.source import Source
+from torchdec.data import partition
 from torchdec.linear.problem import LinearProblem
 from torchdec.problems.objective import Objective
 from torchdec.training.problem import Plan, set_up
@@ -42,10 +41,6 @@ def training(n: int, links: str, engine: str) -> Step:
     return set_up(problem, cases.network(links, n), methods.Damped(), Plan(ENDLESS, engine=engine))[1]
 
 
-def reading(path: str) -> Step:
-    return lambda: dataset.load(Source(path=path, test_fraction=0), True, 0, lambda note: None)
-
-
 def memory(warm_up: Job, job: Job, calls: int) -> tuple[float, float]:
     """Peak MB of the process, and MB above what it held after a tiny job of the same kind."""
     torch.set_num_threads(1)
@@ -56,49 +51,20 @@ def memory(warm_up: Job, job: Job, calls: int) -> tuple[float, float]:
     return peak_mb(), peak_mb() - idle
 
 
-def samples(config: DictConfig) -> dict[str, str]:
-    """a9a, or without `data_dir` random rows like it; and a table of as many rows."""
-    random = np.random.default_rng(0)
-    table = "".join(
-        f"{','.join(f'{v:.3f}' for v in row)},{'a' if row[0] > 0 else 'b'}\n"
-        for row in random.normal(size=(config.rows, 14))
-    )
-    if config.data_dir:
-        return {"a9a": (Path(config.data_dir) / "a9a").read_text(), "table": table}
-    rows = [np.flatnonzero(random.random(123) < 0.11) + 1 for _ in range(config.rows)]
-    return {"LIBSVM": "".join(f"{len(row) % 2} {' '.join(f'{j}:1' for j in row)}\n" for row in rows), "table": table}
+def tenfold(config: DictConfig, what: str, jobs: list[Job], calls: tuple[int, int]) -> dict[str, Any]:
+    """`jobs` are tiny, small and large. Memory needs a fresh process each; timings take turns in this one."""
+    tasks = [(jobs[0], job, count) for job, count in zip(jobs[1:], calls, strict=True)]
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        small, large = (pool.submit(memory, *task).result() if config.isolate else memory(*task) for task in tasks)
+    times: dict[str, float | None] = dict.fromkeys(["ms before", "ms after", "time grows"])
+    if calls[0] == calls[1]:  # Otherwise the jobs are the same, and only run for different lengths.
+        before, after = race(config, [job() for job in jobs[1:]])
+        times = dict(zip(times, (before / 1e3, after / 1e3, after / before), strict=True))
+    return {"tenfold": what, **times, "peak MB after": large[0], "added memory grows": large[1] / small[1]}
 
 
-@report.experiment("scale")
-def main(config: DictConfig) -> None:
-    rows = []
-
-    def compare(what: str, jobs: list[Job], calls: tuple[int, int]) -> None:
-        """`jobs` are tiny, small and large. Memory needs a fresh process each; timings take turns in this one."""
-        tasks = [(jobs[0], job, count) for job, count in zip(jobs[1:], calls, strict=True)]
-        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-            small, large = (pool.submit(memory, *task).result() if config.isolate else memory(*task) for task in tasks)
-        times: dict[str, float | None] = dict.fromkeys(["ms before", "ms after", "time grows"])
-        if calls[0] == calls[1]:  # Otherwise the jobs are the same, and only run for different lengths.
-            before, after = race(config, [job() for job in jobs[1:]])
-            times = dict(zip(times, (before / 1e3, after / 1e3, after / before), strict=True))
-        rows.append({"tenfold": what, **times, "peak MB after": large[0], "added memory grows": large[1] / small[1]})
-
-    torch.set_num_threads(1)
-    n, rounds = config.workers, config.rounds
-    for links, engine in config.runs:
-        jobs: list[Job] = [partial(training, size, links, engine) for size in (2, n, 10 * n)]
-        compare(f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds))
-    jobs = [partial(training, size, "matching", "fused") for size in (2, n, n)]
-    compare(f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in samples(config).items():
-            paths = [Path(folder) / f"{name}{size}" for size in range(3)]
-            for path, content in zip(paths, ("".join(text.splitlines(True)[:40]), text, 10 * text), strict=True):
-                path.write_text(content)
-            compare(f"file: {name}", [partial(reading, str(path)) for path in paths], (1, 1))
-    report.write_table("scale", rows)
-
+def write(name: str, rows: list[dict[str, Any]]) -> None:
+    report.write_table(name, rows)
     figure, axis = report.panels(1, 1)
     figure.set_size_inches(8, 4)
     places = np.arange(len(rows))
@@ -108,7 +74,18 @@ def main(config: DictConfig) -> None:
     axis.set(yticks=places, yticklabels=[row["tenfold"] for row in rows], xlabel="factor, for a tenfold size")
     axis.invert_yaxis()
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    report.write_figure("scale", figure)
+    report.write_figure(name, figure)
+
+
+@report.experiment("scale")
+def main(config: DictConfig) -> None:
+    torch.set_num_threads(1)
+    n, rounds, rows = config.workers, config.rounds, []
+    for links, engine in config.runs:
+        jobs: list[Job] = [partial(training, size, links, engine) for size in (2, n, 10 * n)]
+        rows.append(tenfold(config, f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds)))
+    jobs = [partial(training, size, "matching", "fused") for size in (2, n, n)]
+    write("scale", [*rows, tenfold(config, f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))])
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ SAME = {
     "a rare first word": (lines("p,{a},{b},{y}").replace("p", "rare", 1), {"ignore": ["1"]}),
     "a separator of one's own": (lines("{a}:{b}:{y}", "a:b:y\n"), {"separator": ":"}),
     "JSON Lines": ("\n".join(map(json.dumps, FRAME.to_dict("records"))), {}),
+    "JSON Lines with a comment": ("// rows\n" + FRAME.to_json(orient="records", lines=True), {}),
     "ARFF": (arff.dumps({"relation": "r", "description": "d", "attributes": ATTRIBUTES, "data": ROWS[1:]}), {}),
     "Parquet": (written(FRAME.to_parquet), {}),
     "Parquet with an index": (written(FRAME.set_axis([f"r{k}" for k in range(60)]).to_parquet), {}),

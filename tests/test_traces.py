@@ -124,6 +124,7 @@ PUBLISHED = {
     "SNAP": (met("{i} {j} {unix}", "# Directed temporal network\n# SRC DST UNIXTS\n"), {}),
     "SNAP with ratings": (met("{i},{j},{w},{unix}"), {}),
     "a weight before the time": (met("{i},{j},{w},{t}", "source,target,weight,time\n"), {}),
+    "savetxt": (met("{t:.18e} {i:.18e} {j:.18e}"), {}),
     "pandas' index": (met("{k},{i},{j},{t}", ",i,j,time\n"), {}),
     "R's row names": (met('"{r}" {i} {j} {t}', '"from" "to" "time"\n'), {}),
     "a day beside the time": (met("{t},1,{i},{j}", "time,day,a,b\n"), {}),

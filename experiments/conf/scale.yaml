@@ -5,7 +5,6 @@ rounds: 30     # of a run whose memory is measured
 seconds: 0.4   # of one timing
 repeats: 9
 runs: [[matching, fused], [geometric, fused], [matching, autograd]]
-rows: 32561    # of the files, and ten times as many
 isolate: true  # without a process for each point, the memory figures mean nothing
 
-when_quick: {workers: 4, rounds: 1, rows: 40, isolate: false, seconds: 0.001, repeats: 1}
+when_quick: {workers: 4, rounds: 1, isolate: false, seconds: 0.001, repeats: 1}

@@ -24,10 +24,11 @@ from torchdec.reading.grid import (
 )
 from torchdec.reading.options import Options
 from torchdec.reading.table import Table
-from torchdec.support.text import Report, quoted
+from torchdec.support.text import Report, quoted, some
 
 _KONECT = re.compile(r"% ?(a?sym|bip) (\w+)")
 _MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")  # The ONE simulator logs these too.
+_SCIENTIFIC = re.compile(r"[0-9](\.[0-9]+)?[eE]\+[01][0-9]")
 _MOST_TITLE_LINES = 10
 
 
@@ -56,7 +57,7 @@ def read_contacts(path: str, wishes: Wishes, options: Options, report: Report) -
     if isinstance(cells, Grid):
         table = with_decimal(table, list(roles.times), cells.separator, options, None, report)
     start, end = (_times(table, name, wishes.day_first, options.prefix) for name in (roles.times[0], roles.times[-1]))
-    i, j = (_nodes(table, name) for name in roles.nodes)
+    i, j = (_nodes(table, name, report) for name in roles.nodes)
     valid, ups = (i != "") & (j != "") & (start <= end), None
     if roles.layout == "events":
         states = np.array([cell.lower() for cell in table.cells.iloc[:, 4]], dtype=object)
@@ -153,11 +154,15 @@ def _times(table: Table, name: str, day_first: bool | None, prefix: str) -> np.n
     return np.where(np.isfinite(values), values, math.nan)[column.codes]
 
 
-def _nodes(table: Table, name: str) -> np.ndarray:
-    """Spreadsheets and data frames write the node 7 as 7.0. "" is a node that is missing."""
+def _nodes(table: Table, name: str, report: Report) -> np.ndarray:
+    """Spreadsheets and data frames write the node 7 as 7.0, and NumPy as 7.0e+00. "" is a node that is missing."""
     column = table.cells[name].cat
     names = [re.sub(r"^([0-9]+)[.,]0$", r"\1", cell) for cell in column.categories.tolist()]
-    absent = numbers.MISSING if table.is_numeric(name) else ("#n/a",)
+    names = [f"{float(cell):.17g}" if _SCIENTIFIC.fullmatch(cell) else cell for cell in names]
+    absent = numbers.MISSING if table.is_numeric(name) else {"#n/a"}
+    words = [cell for cell in names if not math.isfinite(numbers.parse(cell, ".")) and cell.lower() not in absent]
+    if words and table.is_numeric(name):
+        report(f"{table.source}: most nodes in {quoted(name)} are numbers, but {some(words)} count as workers too.")
     broken = [cell.lower() in absent or bool(re.fullmatch(r"#[A-Z/0]+[!?]", cell)) for cell in names]
     return np.where(broken, "", np.array(names, dtype=object))[column.codes]
 

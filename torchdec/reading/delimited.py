@@ -83,6 +83,8 @@ def _detect(sample: str) -> _Dialect:
         return dialects[" " if spaced_count else ","]
     if best == "\t" and spaced_count > count and spaced_width >= width:  # Some lines have spaces instead.
         return dialects[" "]
+    if spaced_count == len(rows[" "]) and sum(len(row) == 1 for row in rows[best]) > max(1, spaced_count / 10):
+        return dialects[" "]  # The other one is part of some words.
     crowded = sum(any(map(_is_several_numbers, row)) for row in rows[best])
     hides_columns = best in "\t," and crowded > len(rows[best]) / 4
     return dialects[" " if hides_columns and spaced_count >= count and spaced_width >= min(width, 3) else best]

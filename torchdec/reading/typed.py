@@ -25,7 +25,7 @@ def looks_like_arff(text: str) -> bool:
 
 
 def looks_like_json(text: str) -> bool:
-    return bool(re.match(r'\s*+(\{\s*+["}]|\[\s*+[\[{]|\[[^\n\]]*+\][ \t]*+\n\[)', text))
+    return bool(re.match(r'(?:\s*+(?:#|//).*+)*+\s*+(\{\s*+["}]|\[\s*+[\[{]|\[[^\n\]]*+\][ \t]*+\n\[)', text))
 
 
 def read_parquet(raw: bytes, source: str, memory_gb: float, report: Report) -> Table:
@@ -68,7 +68,8 @@ def read_json_lines(text: str, source: str, memory_gb: float) -> Table:
     records: dict[int, dict[str, Any]] = {}
     for number, line in enumerate(text.split("\n"), 1):
         try:
-            if line.strip() and not isinstance(records.setdefault(number, decoder.decode(line)), dict):
+            is_row = line.strip() and not line.lstrip().startswith(("#", "//"))
+            if is_row and not isinstance(records.setdefault(number, decoder.decode(line)), dict):
                 raise ValueError("not an object")
         except (ValueError, RecursionError) as error:
             what = "" if len(records) > (number in records) else "A JSON document must be saved as JSON Lines. "

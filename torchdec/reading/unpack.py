@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchdec.reading import limits
+from torchdec.reading.limits import Refusal
 from torchdec.support.text import some
 
 _CHUNK, _HEAD, _MOST_LAYERS = 2**22, 512, 3
@@ -62,11 +63,12 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, No
 
 def unpack(path: str, memory_gb: float) -> tuple[bytes, str]:
     """The content, and its kind: "text", "parquet", "xlsx" or "npz"."""
+    limits.require_size(path, memory_gb)
     with ExitStack() as stack:
         try:
             stream: Any = stack.enter_context(open(path, "rb"))
         except OSError as error:
-            raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+            raise Refusal(f"Cannot read {path}: {error.strerror}.") from None
         stack.enter_context(_damage_named(path))
         for _ in range(_MOST_LAYERS + 1):
             head = (stream := io.BufferedReader(stream, _CHUNK)).peek(_HEAD)[:_HEAD]
@@ -82,27 +84,29 @@ def unpack(path: str, memory_gb: float) -> tuple[bytes, str]:
                 _refuse_known(head, path)
                 is_parquet = head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and b"\0" in head)
                 return _whole(stream, path, memory_gb, text=not is_parquet), "parquet" if is_parquet else "text"
-    raise ValueError(f"{path} is packed more than {_MOST_LAYERS} times over. {_UNPACK}")
+    raise Refusal(f"{path} is packed more than {_MOST_LAYERS} times over. {_UNPACK}")
 
 
 @contextmanager
 def _damage_named(path: str) -> Iterator[None]:
     try:
         yield
-    except (*_DAMAGE, UnicodeDecodeError) as error:
-        raise ValueError(f"{path} is a workbook or is compressed, but damaged or cut short: {error!r}") from None
+    except Refusal:
+        raise
+    except (*_DAMAGE, ValueError) as error:
+        raise Refusal(f"{path} is a workbook or is compressed, but damaged or cut short: {error!r}") from None
 
 
 def _refuse_known(head: bytes, path: str) -> None:
     for magic, (what, fix) in _REFUSED.items():
         if re.match(magic, head, re.DOTALL):
-            raise ValueError(f"{path} is {what}. {fix}")
+            raise Refusal(f"{path} is {what}. {fix}")
 
 
 def _kind_of_archive(names: list[str], path: str) -> str | None:
     for part, what in _REFUSED_ZIPS.items():
         if len(names) > 1 and any(name == part or name.endswith(f"/{part}") for name in names):
-            raise ValueError(f"{path} is {what}. {_CONVERT}")
+            raise Refusal(f"{path} is {what}. {_CONVERT}")
     if "xl/workbook.xml" in names:
         return "xlsx"
     return "npz" if names and all(name.endswith(".npy") for name in names) else None
@@ -113,9 +117,9 @@ def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
     members = [m for m in archive.infolist() if not re.search(r"/$|(^|/)(__MACOSX/|\.DS_Store$)", m.filename)]
     if len(members) != 1:
         listed = f": {some([member.filename for member in members])}" if members else ""
-        raise ValueError(f"{path} is a zip archive with {len(members)} files{listed}. It must hold one. {_UNPACK}")
+        raise Refusal(f"{path} is a zip archive with {len(members)} files{listed}. It must hold one. {_UNPACK}")
     if members[0].flag_bits & 1:
-        raise ValueError(f"{path} is a zip archive with a password. {_UNPACK}")
+        raise Refusal(f"{path} is a zip archive with a password. {_UNPACK}")
     return archive.open(members[0])
 
 
@@ -126,11 +130,11 @@ def _whole(stream: IO[bytes], path: str, memory_gb: float, text: bool) -> bytes:
         if text:
             ends = [at for end in b"\n\r" if (at := chunk.find(end)) >= 0]
             if content.tell() + min(ends, default=len(chunk)) - line_start > limits.LONGEST_LINE:
-                raise ValueError(
+                raise Refusal(
                     f"{path}, line {lines + 1}: longer than the limit of {limits.LONGEST_LINE:,} bytes. Is it a table?"
                 )
             line_start = content.tell() + max(chunk.rfind(b"\n"), chunk.rfind(b"\r")) + 1 if ends else line_start
-            lines, cells = lines + max(chunk.count(b"\n"), chunk.count(b"\r")), cells + _separators(chunk)
+            lines, cells = lines + _commonest(chunk, b"\n\r"), cells + _separators(chunk)
         content.write(chunk)
         limits.require_size(path, memory_gb, content.tell(), lines, cells + lines)
     return content.getvalue()
@@ -139,4 +143,9 @@ def _whole(stream: IO[bytes], path: str, memory_gb: float, text: bool) -> bytes:
 def _separators(chunk: bytes) -> int:
     """Of the commonest kind. A run of spaces counts once."""
     spaces = np.frombuffer(chunk, np.uint8) == ord(" ")
-    return max(int(np.count_nonzero(spaces[1:] > spaces[:-1])), *(chunk.count(mark) for mark in b",;\t|"))
+    return max(int(np.count_nonzero(spaces[1:] > spaces[:-1])), _commonest(chunk, b",;\t|"))
+
+
+def _commonest(chunk: bytes, marks: bytes) -> int:
+    """NumPy counts several times as fast as `bytes.count`."""
+    return max(int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == mark)) for mark in marks)
