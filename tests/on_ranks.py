@@ -80,7 +80,7 @@ def script(own=range(N), checkpoint=None, overflow=False):
 
 
 def certificate(group=None):
-    """Other ranks' rows are spoilt first."""
+    """Other ranks' rows are spoilt first, once the features' moments are known."""
     problem = LinearProblem(
         Objective(l1=0.01, penalize_bias=False), X.numpy(), (Y > 0).long().numpy(), np.arange(90) // 9, N
     )
@@ -88,6 +88,7 @@ def certificate(group=None):
     for _ in range(20):
         run_round()
     objective = problem.objective(optimizer.consensus())
+    assert problem.feature_sizes.all()
     problem.features[~np.isin(np.arange(90) // 9, optimizer.own_workers)] = np.nan
     return objective, problem.certificate(optimizer, objective).lower_bound
 
