@@ -17,6 +17,7 @@ grids:
   proxskip: {schedule: [damped, quadratic, constant], dual_step: [0.25, 0.1, 0.5, 1.0]}
   k_gt: {schedule: [damped, quadratic, constant], outer_step: [1.0, 0.5]}
   qg_momentum: {schedule: [damped, quadratic], momentum: [0.9, 0.5]}
+  choco: {compressor: [sign, top_k, random_k, qsgd], consensus_step: [0.3, 0.1, 0.6, 1.0]}
   dcs: {one_exchange: [true, false], strongly_convex: [false, true]}
   extra: {local_steps: [1]}
   nids: {local_steps: [1], mixing: [0.5, 0.75]}

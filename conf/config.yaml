@@ -17,6 +17,8 @@ batch_size: null      # rows per worker and step; null: all
 seed: 0
 dtype: float32        # or float64
 engine: fused         # or autograd, the path of the drop-in optimizer and of all models but the linear one
+device: cpu           # such as cuda or mps; a linear model then needs engine=autograd
+compress: false       # pack the messages into a quarter of their size
 
 faults:
   link_loss: 0.0      # the chance that a link is down
@@ -31,6 +33,8 @@ checkpoint_every: 100 # rounds; null or 0: only at the end and on a signal
 resume: false
 max_memory_gb: 8.0    # a larger run is refused before it starts
 timeout: 300.0        # seconds to wait for another rank
+on_lost_peer: raise   # or continue: train on without a rank that is dead, frozen or cut off
+peer_timeout: 2.0     # with continue: seconds without a sign of life, after which a rank counts as missing
 
 hydra:
   job:

@@ -12,7 +12,7 @@ PAGE = Path(__file__).with_name("reference.md")
 _MODULES = ("methods", "methods.steps", "networks", "losses", "theory", "estimators")
 # These serve the package's other folders, and may change.
 _INTERNAL = {"identity", "links", "density", "slowest", "frozen"}
-_INTERNAL |= {"needs_lr", "with_lipschitz", "before_local_step", "estimate", "brake"}
+_INTERNAL |= {"needs_lr", "with_lipschitz", "before_local_step", "estimate", "brake", "codecs", "rejoin"}
 _HEAD = """# Reference
 
 These are the public names. The page is made from the docstrings by `python docs/make_reference.py`.

@@ -28,7 +28,12 @@ def accuracy(config: DictConfig, job: dict[str, Any]) -> float:
     if job["method"] != "centralized":
         network = cases.network(config.network, n, seed)
         model, optimizer = torchdec.decentralize(
-            model, optimizer, network, local_steps=config.local_steps, method=job["method"]
+            model,
+            optimizer,
+            network,
+            local_steps=config.local_steps,
+            method=job["method"],
+            compress=job.get("compress", False),
         )
     scheduler = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, (step + 1) / config.warm_up) * (1 + math.cos(math.pi * step / steps)) / 2

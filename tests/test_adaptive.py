@@ -77,7 +77,7 @@ def test_the_rule_against_a_transcription(monkeypatch):
     """With the kernel replaced by a step that has a closed form, on links that fail."""
     n, network, centres = 6, networks.LinkLoss(networks.Ring(6), 0.3), np.random.default_rng(0).normal(size=(6, 7))
 
-    def step(part, whole, count, shards, passes, seed, eta, x, y, *rest):
+    def step(kernel, count, shards, passes, seed, eta, x, y, *rest):
         x[:] = (x + eta * (y + centres)) / (1 + eta)
 
     monkeypatch.setattr(threads, "run", step)

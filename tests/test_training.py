@@ -68,7 +68,7 @@ def test_threads_change_nothing(monkeypatch, method, openmp):
     alone = fit(problem(), method)
     monkeypatch.setattr(fused.FusedRounds, "_threads", lambda self, steps: 3)
     if not openmp:
-        monkeypatch.setattr(threads, "_start_openmp", lambda process: False)
+        monkeypatch.setattr(threads, "_openmp", lambda process: None)
     same(fit(problem(), method), alone)
     optimizer, run_round = set_up(problem("absolute"), networks.Ring(5), methods.Damped(), Plan(dtype="float64"))
     run_round.shards.values[-1] = np.nan

@@ -152,7 +152,13 @@ class Monitor:
         optimizer = self._optimizer
         distance = torch.zeros(len(optimizer.own_workers), dtype=torch.float64)
         for name, mean in self._model.named_parameters():
-            distance += (estimates[name] - mean).reshape(len(distance), -1).norm(dim=1).square().cpu()
+            distance += (
+                (estimates[name] - mean.to(estimates[name].device))
+                .reshape(len(distance), -1)
+                .norm(dim=1)
+                .square()
+                .cpu()
+            )
         squares = {"disagreement": float(distance.sum())}
         for b in self._engine.blocks:
             for label, v in optimizer.method.diagnostics(b).items():

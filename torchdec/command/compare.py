@@ -12,20 +12,21 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchdec import methods
-from torchdec.command import build, custom, launch, schema
+from torchdec.command import build, custom, schema
 from torchdec.comparing import results, search
 from torchdec.comparing.search import Case, Contestant
 from torchdec.linear.problem import LinearProblem
 from torchdec.support import checks
 from torchdec.training import files
 from torchdec.training.problem import set_up
+from torchdec.transport import joining
 
 _OF_THE_RUN = ("local_steps", "weight_decay")
 
 
 def compare(composed: DictConfig, directory: Path) -> None:
     config = schema.plain(composed)
-    if launch.size() > 1:
+    if joining.size() > 1:
         raise ValueError("torchdec compare runs on one process. Start it without torchrun.")
     if any(word.lstrip("+").startswith(("method=", "method.")) for word in HydraConfig.get().overrides.task):
         raise ValueError("Name the methods with 'methods=[a,b]', and their options with 'grids.NAME.OPTION=[1,2]'.")

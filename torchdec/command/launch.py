@@ -1,47 +1,24 @@
-"""Running under torchrun."""
+"""Where a job that torchrun has started keeps its files."""
 
 import os
-from datetime import timedelta
+from pathlib import Path
 
-import torch.distributed as dist
+from torchdec.transport import joining
 
-
-def rank() -> int:
-    return int(os.environ.get("RANK", 0)) if size() > 1 else 0
+_UNNAMED = "none"  # torchrun's id for a job without --rdzv-id
 
 
-def size() -> int:
-    return int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
-
-
-def restarts() -> int:
-    return int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0))
-
-
-def hydra_overrides(arguments: list[str]) -> list[str]:
+def hydra_overrides(arguments: list[str], sweeping: bool) -> list[str]:
     """Hydra's default directory is named after the time, which differs between ranks and after a restart."""
-    overrides = ["hydra.output_subdir=null"] if rank() else []
-    if "TORCHELASTIC_RUN_ID" in os.environ and not any(a.startswith("hydra.run.dir=") for a in arguments):
-        overrides.append("hydra.run.dir=outputs/torchrun-${oc.env:TORCHELASTIC_RUN_ID}")
+    overrides = ["hydra.output_subdir=null"] if joining.rank() else []
+    key = "hydra.sweep.dir" if sweeping else "hydra.run.dir"
+    if "TORCHELASTIC_RUN_ID" in os.environ and not any(a.startswith(f"{key}=") for a in arguments):
+        overrides.append(f"{key}=outputs/torchrun-{_name(arguments)}")
     return overrides
 
 
-def join(timeout: float) -> dist.ProcessGroup | None:
-    """The group of all ranks, or None for a single process."""
-    if size() == 1:
-        return None
-    if not dist.is_initialized():
-        patience = timedelta(seconds=max(timeout, 60))  # Ranks take their time to import torch.
-        try:
-            store, _, _ = next(dist.rendezvous("env://", rank(), size(), timeout=patience))
-            # torchrun's store outlives a restart, with the dead ranks' addresses still in it.
-            store = dist.PrefixStore(f"torchdec-{restarts()}", store)
-            dist.init_process_group("gloo", store=store, rank=rank(), world_size=size(), timeout=patience)
-        except RuntimeError as error:
-            raise ConnectionError(f"The {size()} ranks could not all connect: {str(error).splitlines()[0]}") from None
-    return dist.group.WORLD
-
-
-def leave() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()
+def _name(arguments: list[str]) -> str:
+    # Earlier releases put every unnamed job into one directory, from which it must still resume.
+    resumes = "resume=true" in map(str.lower, arguments) and Path(f"outputs/torchrun-{_UNNAMED}").is_dir()
+    unnamed = os.environ["TORCHELASTIC_RUN_ID"] == _UNNAMED and not resumes
+    return (unnamed and joining.launch().name) or "${oc.env:TORCHELASTIC_RUN_ID}"

@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 
 from torchdec.command import launch, overrides, schema
 from torchdec.training.run import Stopped
+from torchdec.transport import joining
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 
@@ -44,14 +45,14 @@ def main() -> None:
     schema.register()
     threading.excepthook = _thread_error
     status = _guarded(partial(_run_hydra, action, verbose), verbose)
-    launch.leave()
+    joining.leave()
     sys.exit(status)
 
 
 def _run_hydra(action: str, verbose: bool) -> None:
     arguments, name = sys.argv[1:], "config" if action == "train" else action
     sweeping = any(word in ("-m", "hydra.mode=MULTIRUN") or word.startswith("--m") for word in arguments)
-    added = launch.hydra_overrides(arguments) + (overrides.for_sweep(arguments) if sweeping else [])
+    added = launch.hydra_overrides(arguments, sweeping) + (overrides.for_sweep(arguments) if sweeping else [])
     first = next((at for at, word in enumerate(sys.argv) if at and "=" in word and word[0] != "-"), len(sys.argv))
     sys.argv[first:first] = added  # Hydra wants all overrides in one run of arguments.
     failed = []
@@ -77,7 +78,7 @@ def _run_hydra(action: str, verbose: bool) -> None:
 def _start_logging() -> None:
     log = logging.getLogger("torchdec")
     log.handlers, log.propagate = [logging.StreamHandler()], False
-    log.setLevel(logging.WARNING if launch.rank() else logging.INFO)
+    log.setLevel(logging.WARNING if joining.rank() else logging.INFO)
 
 
 def _thread_error(failure: threading.ExceptHookArgs) -> None:
@@ -101,7 +102,7 @@ def _guarded(action: Callable[[], None], verbose: bool) -> int:
     except (ValueError, OSError, FloatingPointError, MemoryError) as error:
         if verbose:
             raise
-        where = f" (rank {launch.rank()})" if launch.size() > 1 else ""
+        where = f" (rank {joining.rank()})" if joining.size() > 1 else ""
         print(f"torchdec{where}: error: {_explained(error)}", file=sys.stderr)
         return 1
     return 0

@@ -9,7 +9,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchdec.command import closing, launch, schema
+from torchdec.command import closing, schema
 from torchdec.command.build import PATHS, Job, build
 from torchdec.linear.goal import Goal
 from torchdec.linear.problem import LinearProblem
@@ -18,10 +18,11 @@ from torchdec.support import checks
 from torchdec.support.text import Report
 from torchdec.training import files, run
 from torchdec.training.problem import set_up
-from torchdec.transport import Ranks
+from torchdec.transport import Ranks, joining
 
 # These keys do not change the iterates, so they may differ on resuming.
-_FREE = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout", "tolerance")
+_FREE: tuple[str, ...] = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout", "tolerance")
+_FREE += ("device", "peer_timeout")
 _log, _progress = logging.getLogger("torchdec"), logging.getLogger("torchdec.progress")  # Only the first is kept.
 
 
@@ -46,10 +47,9 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     for key in ("checkpoint_every", "log_every"):
         if config[key] is not None:
             checks.whole(key, config[key], minimum=int(key == "log_every"))
-    group = launch.join(checks.positive("timeout", config["timeout"]))
+    group = joining.join(checks.positive("timeout", config["timeout"]))
     ranks = Ranks(group, config["timeout"])
-    resume = config["resume"] or launch.restarts() > 0
-    saved = run.read_checkpoint(ranks, directory, resume)
+    saved = run.read_checkpoint(ranks, directory, config["resume"])
     if saved and config["method"]["name"] == "auto":
         config["method"] = _method_of(saved["settings"], config["tolerance"])
     job = build(config, report, ranks)
@@ -61,7 +61,7 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     if saved:
         run.restore(optimizer, job.problem, goal, saved, directory, settings)
     del saved
-    if resume:
+    if config["resume"] or optimizer.round:
         _progress.info(
             f"Resuming from round {optimizer.round}." if optimizer.round else "No checkpoint yet; starting anew."
         )
@@ -112,6 +112,7 @@ def _method_of(saved: dict[str, Any], tolerance: float | None) -> dict[str, Any]
 def _hparams(config: dict[str, Any]) -> dict[str, Any]:
     """What `Monitor` cannot see for itself. TensorBoard opens on the first few names, so unused keys stay out."""
     shown = {key: config[key] for key in ("seed", "batch_size", "tolerance")}
+    shown["compress"] = config["compress"] or None
     shown["data"] = Path(str(config["data"].get("path") or config["data"]["name"])).name
     shown |= {group: config[group]["name"] for group in ("partition", "problem", "model", "network")}
     shown |= {f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "split")}

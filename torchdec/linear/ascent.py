@@ -11,7 +11,6 @@ so few rows change. Inside, x is `[outputs, features + 1]` in float64, whatever 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 from scipy import sparse
 
 from torchdec.linear.threads import take
@@ -98,12 +97,6 @@ def proximal_steps(
             for j in range(width):
                 at = _place(c, j, k, width)
                 x[i, at], pull[i, at] = u[c, j], pull[i, at] + (first[c, j] - u[c, j]) / step
-
-
-@compiled(parallel=True)
-def proximal_steps_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
-    for thread in prange(len(results)):
-        results[thread] = proximal_steps(shards, *arguments)
 
 
 @_compile

@@ -21,8 +21,6 @@ _LOSSES = {
     "logistic": kernel.LOGISTIC,
     "squared": kernel.SQUARED,
 }
-_LOCAL_STEPS = kernel.local_steps, kernel.local_steps_in_threads
-_EVALUATE = kernel.evaluate, kernel.evaluate_in_threads
 
 
 class FusedRounds:
@@ -77,7 +75,7 @@ class FusedRounds:
             drift, anchor = (self._joined([rule.drift[part] for rule in rules]) for part in (0, 1))
         settings = np.array([*first[:3], first.proximal_decay, *last[:3], last.proximal_decay], float).reshape(2, 4)
         arguments = (rows, weights, sampler.batch_size, steps, x, pull, pace, drift, anchor, settings)
-        if not threads.run(*_LOCAL_STEPS, self._threads(steps), self.shards, *arguments, first.proximal_l1):
+        if not threads.run(kernel.local_steps, self._threads(steps), self.shards, *arguments, first.proximal_l1):
             engine.refuse(torch.from_numpy(np.isfinite(x.sum(axis=1))))
         for b, rule in zip(engine.blocks, rules, strict=True):
             b.step_size = rule.eta
@@ -94,7 +92,7 @@ class FusedRounds:
         def at(xs: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
             x = self._joined(xs)
             losses, gradients = np.empty(len(x)), np.empty_like(x)
-            threads.run(*_EVALUATE, self._threads(1), self.shards, rows, weights, x, losses, gradients)
+            threads.run(kernel.evaluate, self._threads(1), self.shards, rows, weights, x, losses, gradients)
             return torch.from_numpy(losses), self._parts(gradients)
 
         if not engine.method.derivative_free:

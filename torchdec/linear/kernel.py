@@ -9,7 +9,6 @@ Indices are unsigned where it counts: a signed one is checked for being negative
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
 from torchdec.linear.threads import take
 from torchdec.support.compiling import compiled
@@ -109,18 +108,6 @@ def evaluate(
         losses[i] = _evaluate(shards, rows[i], weights[i], u, g, scores)
         _copy(shards, g, gradients[i], _OUT)
     return True
-
-
-@compiled(parallel=True)
-def local_steps_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
-    for thread in prange(len(results)):
-        results[thread] = local_steps(shards, *arguments)
-
-
-@compiled(parallel=True)
-def evaluate_in_threads(results: np.ndarray, shards: Shards, arguments: tuple[Any, ...]) -> None:
-    for thread in prange(len(results)):
-        results[thread] = evaluate(shards, *arguments)
 
 
 @_compile

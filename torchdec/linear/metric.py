@@ -1,5 +1,7 @@
 """The metric H in which `Adaptive` takes its proximal steps. It makes them blind to the features' units and offsets."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,25 @@ class Metric(NamedTuple):
     inverse: Any
     row_square: float  # the mean of aᵀ H⁻¹ a
     stiffness: float  # the largest curvature of the weight decay, measured in H
+
+
+def basis(h: Metric, outputs: int) -> tuple[Callable[[np.ndarray], np.ndarray], ...]:
+    """From rows of parameters to coordinates in which H is the identity, and back."""
+    if sparse.issparse(h.matrix):
+        roots = np.sqrt(h.matrix.diagonal())
+        roots = np.append(np.tile(roots[:-1], outputs), [roots[-1]] * outputs)
+        return (lambda rows: rows * roots), (lambda rows: rows / roots)
+    scale = np.sqrt(np.diag(h.matrix))
+    values, vectors = linalg.eigh(h.matrix / np.outer(scale, scale))
+    roots = np.sqrt(np.maximum(values, _RIDGE * _CONSTANT_BELOW))
+    there, back = scale[:, None] * (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T / scale
+
+    def times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        weights, biases = rows[:, :-outputs].reshape(len(rows), outputs, -1), rows[:, -outputs:, None]
+        each = np.concatenate([weights, biases], axis=2) @ matrix  # Worker by worker, so it rounds alike on any ranks.
+        return np.hstack([each[:, :, :-1].reshape(len(rows), -1), each[:, :, -1]])
+
+    return partial(times, there), partial(times, back)
 
 
 def fits(cells: int, entries: int) -> bool:

@@ -72,6 +72,8 @@ class LinearProblem(RowProblem):
         return self._row_square**0.5 * max(self.settings.slopes or [1 if self.outputs == 1 else 2**0.5])
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
+        if plan.engine == "fused" and plan.device != "cpu":
+            raise ValueError(f"The compiled kernel runs on the CPU. For device={plan.device}, add engine=autograd.")
         if _is_proximal(optimizer.method, plan):
             return self._proximal_rounds(optimizer, plan)
         rows = self.own_rows(optimizer, plan)
@@ -89,7 +91,7 @@ class LinearProblem(RowProblem):
         return 2 * len(self.sizes) * 8 * (width * (width + 1) // 2 if self._has_full_metric else width)
 
     def objectives(self, points: dict[str, Tensor], model: nn.Module | None = None) -> np.ndarray:
-        return self._over_all_rows(self._evaluator(points["weight"], points["bias"]).numpy())
+        return self._over_all_rows(self._evaluator(points["weight"].cpu(), points["bias"].cpu()).numpy())
 
     def scores(self, model: Any, features: Any) -> Tensor:
         return scores(features, model.weight, model.bias)
@@ -127,7 +129,7 @@ class LinearProblem(RowProblem):
         """`[features + 1, outputs]`. With a file per site, the same bits on any ranks: the search magnifies them."""
 
         def joined(weight: Tensor, bias: Tensor) -> np.ndarray:
-            return torch.cat([weight.T, bias[None]]).detach().double().numpy()
+            return torch.cat([weight.T, bias[None]]).detach().cpu().double().numpy()
 
         if self.holding.workers_per_rank is None:
             return joined(*optimizer.consensus().parameters())

@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdec.linear import ascent, threads
-from torchdec.linear.metric import Metric
+from torchdec.linear.metric import Metric, basis
 from torchdec.methods import adaptive
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
 from torchdec.problems.objective import Objective
@@ -67,12 +67,14 @@ class ProximalRounds:
             decay=float(optimizer.defaults["weight_decay"]),
             l1=float(optimizer.defaults["l1"]),
         )
+        self._basis = basis(metric, outputs) if "compress" in self._engine.setup else None
         self._matrix, self._work = ascent.rows_of(metric.matrix), outputs * a.size + x.numel()
 
     def __call__(self) -> None:
         engine, own = self._engine, self.optimizer.own_workers
         engine.begin()
         (b,) = engine.blocks
+        b.basis = self._basis
         if not hasattr(s := b.state, "beta"):
             adaptive.begin_balancing(b, self._first)
             s.beta = b.x.new_zeros(len(own), self._longest * self.shards.outputs)
@@ -80,8 +82,8 @@ class ProximalRounds:
         adaptive.balance(b, self._squares, self._least, self._most)
         seed = int(uniform(engine.round, "passes")[0] * 2**32)
         state = (t.numpy() for t in (s.eta, b.x, s.y, s.pull, s.beta, s.gamma))
-        kernels, count = (ascent.proximal_steps, ascent.proximal_steps_in_threads), threads.worth(self._work, len(own))
-        threads.run(*kernels, count, self.shards, engine.local_steps, seed, *state)
+        count = threads.worth(self._work, len(own))
+        threads.run(ascent.proximal_steps, count, self.shards, engine.local_steps, seed, *state)
         b.step_size = float(s.eta[0])
         engine.count(engine.local_steps)
 

@@ -2,18 +2,17 @@
 
 OpenMP's threads are the first choice. They are torch's own, and they stay awake from one round to the next, where a
 pool's fall asleep: on a virtual machine, waking one can cost all that it saves. A pool serves where OpenMP is unsafe.
+Numba's own threads are never started, as they would make a user's parallel Numba code abort in a forked child.
 """
 
 import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, cast
 
-import numba
 import numpy as np
 import torch
 from numba import int64
@@ -22,6 +21,7 @@ from numba.extending import intrinsic
 _WORTH_A_THREAD = 500_000  # multiplications in one call; for fewer, waking a thread costs more than it saves
 _IMPORTED_BY = os.getpid()
 _FORKED = 0x40  # Linux's flag PF_FORKNOEXEC
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 @cast(Any, intrinsic)  # Callers leave the first argument out.
@@ -40,44 +40,43 @@ def worth(multiplications: float, workers: int) -> int:
     return max(1, min(torch.get_num_threads(), workers, int(multiplications / _WORTH_A_THREAD)))
 
 
-def run(part: Callable[..., bool], whole: Callable[..., None], threads: int, shards: Any, *arguments: Any) -> bool:
-    """Whether `part(shards, queue, *arguments)` is true in every thread. `whole` makes those calls under OpenMP."""
-    arguments = (np.zeros(1, np.int64), *arguments)
+def run(kernel: Callable[..., bool], threads: int, shards: Any, *arguments: Any) -> bool:
+    """Whether `kernel(shards, queue, *arguments)` is true in every thread."""
+    part = partial(kernel, shards, np.zeros(1, np.int64), *arguments)
     if threads == 1:
-        return part(shards, *arguments)
-    if not _start_openmp(os.getpid()):
-        helpers = [_pool(os.getpid()).submit(part, shards, *arguments) for _ in range(1, threads)]
-        return min([part(shards, *arguments), *(helper.result() for helper in helpers)])
-    results, available = np.empty(threads, bool), numba.get_num_threads()
-    if threads >= available:
-        whole(results, shards, arguments)
-    else:
-        numba.set_num_threads(threads)
+        return part()
+    if (openmp := _openmp(os.getpid())) is None:
+        helpers = [_pool(os.getpid()).submit(part) for _ in range(1, threads)]
+        return min([part(), *(helper.result() for helper in helpers)])
+    results: list[bool] = []
+    errors: list[BaseException] = []
+
+    def task(_: object) -> None:
         try:
-            whole(results, shards, arguments)
-        finally:
-            numba.set_num_threads(available)
-    return all(results.tolist())
+            results.append(part())
+        except BaseException as error:  # ctypes would drop it, a KeyboardInterrupt too.
+            errors.append(error)
+
+    openmp.GOMP_parallel(_Task(task), None, threads, 0)
+    if errors or not results:
+        raise errors[0] if errors else KeyboardInterrupt
+    return all(results)
 
 
 @cache
-def _start_openmp(process: int) -> bool:
-    """Whether it may be used: not in a forked child, nor beyond Linux, where Numba's and torch's may clash."""
+def _openmp(process: int) -> ctypes.CDLL | None:
+    """torch's GNU OpenMP, if it has that one, and this is no forked child."""
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
-    except (OSError, IndexError):
-        return False
+        openmp = ctypes.CDLL(torch._C.__file__, os.RTLD_NOLOAD)  # It finds the symbols of its dependencies.
+        pause, _ = openmp.omp_pause_resource_all, openmp.GOMP_parallel
+    except (OSError, IndexError, AttributeError):
+        return None
     if flags & _FORKED or process != _IMPORTED_BY:
-        return False
-    with suppress(OSError, AttributeError):
-        # torch in a forked child would wait for ever for these threads, so end them first. They restart when needed.
-        openmp = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
-        os.register_at_fork(before=partial(openmp.omp_pause_resource_all, 1))
-    chosen = torch.get_num_threads()
-    numba.get_num_threads()  # This starts Numba's threads, which resets the count that it shares with torch.
-    if torch.get_num_threads() != chosen:
-        torch.set_num_threads(chosen)
-    return numba.threading_layer() != "workqueue"  # That one aborts if two threads call it at once.
+        return None
+    # torch in a forked child would wait for ever for these threads, so end them first. They restart when needed.
+    os.register_at_fork(before=partial(pause, 1))
+    return openmp
 
 
 @cache

@@ -7,6 +7,7 @@ from torchdec.methods.adom_plus import AdomPlus
 from torchdec.methods.apm_c import ApmC
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Scale
+from torchdec.methods.choco import Choco
 from torchdec.methods.corrected import Corrected
 from torchdec.methods.damped import Damped
 from torchdec.methods.dcs import Dcs
@@ -32,6 +33,7 @@ __all__ = [
     "AdomPlus",
     "ApmC",
     "Block",
+    "Choco",
     "Clock",
     "Corrected",
     "Damped",
@@ -59,7 +61,7 @@ BY_NAME: dict[str, type[Method]] = {
     method.name: method
     for method in (
         *(Damped, Corrected, Optimal, Gossip, Push, AdomPlus, ZoSadom, Adaptive),
-        *(Dcs, Mspd, Extra, Nids, Diging, Sonata, ApmC, AccGt, Opapc, ProxSkip, KGt, QgMomentum),
+        *(Dcs, Mspd, Extra, Nids, Diging, Sonata, ApmC, AccGt, Opapc, ProxSkip, KGt, QgMomentum, Choco),
     )
 }
 

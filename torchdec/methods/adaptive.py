@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdec.methods import damped, steps
+from torchdec.methods import damped, dual, steps
 from torchdec.methods.block import Block, Clock
 from torchdec.networks import Network
 from torchdec.transport import Neighbours
+from torchdec.transport.codecs import Brief
+from torchdec.transport.parcel import Codecs
 
 RELAXATION = 1.5
 ANSWER_WINDOW, TRAIL_WINDOW = 1 / 8, 0.6  # as shares of the contacts so far
@@ -43,6 +45,7 @@ class Adaptive(damped.Damped):
     name = "adaptive"
     copies = 6
     has_horizon = False
+    for_real_links = True
 
     wait: bool | None = None
 
@@ -64,6 +67,13 @@ class Adaptive(damped.Damped):
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         b.x.add_(torch.sub(b.x, b.state.x0, out=b.scratch), alpha=RELAXATION - 1)
         return *super().send(b, clock), b.state.eta
+
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        return (*super().codecs(b, compress), Brief()) if compress else ()
+
+    def rejoin(self, b: Block, x: Tensor) -> None:
+        super().rejoin(b, x)
+        b.state.answer.copy_(x)
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         neighbours = neighbours.capped(damped.LARGEST_EIGENVALUE)
@@ -119,9 +129,8 @@ def _start_of_round(b: Block, workers: Tensor) -> list[tuple[Tensor, Tensor]]:
 def _update_dual(b: Block, message: tuple[Tensor, ...], neighbours: Neighbours) -> None:
     s, (x, q, staleness, eta) = b.state, message
     if (lasting := neighbours.lasting(damped.LASTING_ROUNDS)).any():
-        s.y.sub_(lasting.gossip(x, divide_by=staleness * eta, scratch=b.scratch), alpha=damped.DISTANCE_GAIN)
-    w_q = neighbours.gossip(q, divide_by=eta, scratch=b.scratch)
-    s.y.sub_(w_q, alpha=damped.MOVEMENT_GAIN)
+        dual.shift(b, lasting, x, -damped.DISTANCE_GAIN, divide_by=staleness * eta)
+    w_q = dual.shift(b, neighbours, q, -damped.MOVEMENT_GAIN, divide_by=eta)
     s.m.addcmul_(w_q, s.eta, value=-1).mul_(damped.ERROR_MEMORY)  # `send` has made it q.
 
 

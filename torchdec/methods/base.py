@@ -13,6 +13,7 @@ from torchdec.methods.steps import LocalStep, mean_gradient
 from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
+from torchdec.transport.parcel import Codecs
 
 FIXED, SMOOTH, NO_L1 = "a fixed network", "a smooth loss", "no L1 penalty"
 
@@ -40,10 +41,12 @@ class Method:
     has_horizon: ClassVar[bool] = True  # whether its steps may depend on the number of rounds
     derivative_free: ClassVar[bool] = False  # whether its gradients come from `estimate`
     local_optimizer: ClassVar[str] = "never"  # or "allowed" or "required": whether it is for `decentralize`
+    for_real_links: ClassVar[bool] = False  # whether it can be compressed, and go on without a peer; not inherited
 
     def __init_subclass__(cls) -> None:
         if cls.name == Method.name:
             cls.name = cls.__name__
+        cls.for_real_links = vars(cls).get("for_real_links", False)
         for assumption in cls.assumes:
             checks.one_of(f"Each entry of {cls.__name__}.assumes", assumption, (FIXED, SMOOTH, NO_L1))
 
@@ -113,6 +116,14 @@ class Method:
 
     def brake(self, b: Block, lengths: Tensor) -> None:
         """Called when some of the gradients' `lengths`, a column, exceed `b.limit`."""
+
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        """How to pack each tensor of the message. With none, it travels as it is."""
+        return ()
+
+    def rejoin(self, b: Block, x: Tensor) -> None:
+        """Between rounds: this process was away, and goes on from x, the answer of the others."""
+        b.x.copy_(x)
 
     def identity(self) -> dict[str, Any]:
         """What checkpoints and ranks compare. Defaults are left out, so a new option invalidates no checkpoint."""

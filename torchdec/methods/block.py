@@ -55,6 +55,8 @@ class Block:
     scratch: Tensor = field(init=False)  # like x, and free during an exchange: fresh memory is slow
     step_size: float | None = None  # of the last local step, for curves
     moments: tuple[Tensor, ...] = ()  # the second moments of a user's optimizer, like x, if it has any
+    basis: Any = None  # for a compressed message, if the parameters differ much in scale
+    ledger: dict[int, Tensor] | None = None  # if ranks may be lost: how much of the sum of y has come from each
 
     def prox(self, v: Tensor, eta: float) -> Tensor:
         """The proximal step of η · l1 · ‖x‖₁, at v."""

@@ -3,16 +3,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdec.methods import dual
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Rows
 from torchdec.methods.damped import LARGEST_EIGENVALUE, LASTING_ROUNDS
 from torchdec.transport import Neighbours
+from torchdec.transport.codecs import Logarithmic, Scaled
+from torchdec.transport.modulo import Modulo
+from torchdec.transport.parcel import Codecs
 
 PULL_ON_LASTING_LINKS = 0.95  # With MEMORY and the cap on W, a fixed network is stable up to 1.05.
 PULL_ON_NEW_LINKS = 0.2
 MEMORY = 0.9
 TRACKING = 0.02
 SMOOTHING = 0.8
+X_BITS, S_BITS, V_BITS = 10, 5, 7
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Corrected(Method):
     name = "corrected"
     copies = 4
     local_optimizer = "required"
+    for_real_links = True
 
     def start(self, b: Block, clock: Clock) -> None:
         b.state.p, b.state.y, b.state.s = (torch.zeros_like(b.x) for _ in range(3))
@@ -49,6 +55,13 @@ class Corrected(Method):
 
     def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
         return b.x, b.state.s, *b.moments
+
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        return (Modulo(X_BITS), Scaled(S_BITS), *(Logarithmic(V_BITS) for _ in b.moments)) if compress else ()
+
+    def rejoin(self, b: Block, x: Tensor) -> None:
+        b.x.copy_(x)
+        b.state.p.zero_()
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         state, (x, s, *moments) = b.state, message
@@ -64,5 +77,5 @@ class Corrected(Method):
         state.p.add_(w_x, alpha=pull).mul_(MEMORY)
         b.x.sub_(w_x)
 
-        state.y.add_(neighbours.gossip(s, scratch=b.scratch), alpha=TRACKING)
+        dual.shift(b, neighbours, s, TRACKING)
         state.s.mul_(SMOOTHING)

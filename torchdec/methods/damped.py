@@ -4,12 +4,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdec.methods import steps
+from torchdec.methods import dual, steps
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.schedules import SCHEDULES
 from torchdec.networks import Network
 from torchdec.transport import Neighbours
+from torchdec.transport.codecs import Brief, Scaled
+from torchdec.transport.modulo import Modulo
+from torchdec.transport.parcel import Codecs
 
 LARGEST_EIGENVALUE = 4 / 3
 LASTING_ROUNDS = 2
@@ -18,6 +21,7 @@ ERROR_MEMORY = 0.85
 LEAST_AVERAGING = 0.5
 MOMENTUM_MEMORY, MOMENTUM_GAIN = 0.85, 0.1
 SHARE_OF_OLDEST = 1 / 8
+X_BITS, Q_BITS = 7, 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Damped(Method):
 
     name = "damped"
     copies = 5
+    for_real_links = True
     gains = (30.0, 0.75)
 
     def default_lr(self, scale: Scale, network: Network) -> float:
@@ -66,6 +71,14 @@ class Damped(Method):
         s = b.state
         return b.x, s.m.add_(torch.sub(b.x, s.x0, out=b.scratch)), torch.maximum(s.age, SHARE_OF_OLDEST * s.oldest)
 
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        return (Modulo(X_BITS), Scaled(Q_BITS), Brief()) if compress else ()
+
+    def rejoin(self, b: Block, x: Tensor) -> None:
+        s = b.state
+        b.x.copy_(x)
+        s.x0, s.m, s.v = b.x.clone(), torch.zeros_like(b.x), torch.zeros_like(b.x)
+
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         neighbours = neighbours.capped(LARGEST_EIGENVALUE)
         w_ii = neighbours.diagonal(b.x)
@@ -82,9 +95,8 @@ def _update_dual(b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, 
     # The η of the highest lr so far: dividing by one that a scheduler has cut would blow y up.
     eta_t = clock.T * SCHEDULES["damped"](s.peak_lr, b.r, clock) or math.inf
     if (lasting := neighbours.lasting(LASTING_ROUNDS)).any():
-        s.y.sub_(lasting.gossip(x, divide_by=staleness, scratch=b.scratch), alpha=DISTANCE_GAIN / eta_t)
-    w_q = neighbours.gossip(q, scratch=b.scratch)
-    s.y.sub_(w_q, alpha=MOVEMENT_GAIN / eta_t)
+        dual.shift(b, lasting, x, -DISTANCE_GAIN / eta_t, divide_by=staleness)
+    w_q = dual.shift(b, neighbours, q, -MOVEMENT_GAIN / eta_t)
     s.m.sub_(w_q).mul_(ERROR_MEMORY)  # `send` has made it q.
 
 

@@ -11,8 +11,13 @@ from torchdec.methods.schedules import SCHEDULES
 from torchdec.networks import Network
 from torchdec.support import checks
 from torchdec.transport import Neighbours
+from torchdec.transport.modulo import Modulo
+from torchdec.transport.parcel import Codecs
 
-_NOT_ELEMENTWISE = (torch.optim.LBFGS, torch.optim.Adafactor, torch.optim.Muon, torch.optim.SparseAdam)
+_NOT_ELEMENTWISE = tuple(
+    getattr(torch.optim, name) for name in ("LBFGS", "Adafactor", "Muon", "SparseAdam") if hasattr(torch.optim, name)
+)
+_X_BITS = 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +40,7 @@ class Gossip(Method):
     copies = 1
     gains = (4.0, 1.0)
     local_optimizer = "allowed"
+    for_real_links = True
 
     schedule: str | None = None
     optimizer: type[torch.optim.Optimizer] | None = None
@@ -69,6 +75,9 @@ class Gossip(Method):
         if self.optimizer is None:
             return steps.proximal(b, eta)
         return steps.with_optimizer(b, eta, self.optimizer, **(self.options or {}))
+
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        return (Modulo(_X_BITS),) if compress else ()
 
     def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         b.x.sub_(neighbours.gossip(message[0], scratch=b.scratch))

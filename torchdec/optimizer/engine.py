@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,7 +14,9 @@ from torchdec.optimizer.flat import FlatBlock
 from torchdec.optimizer.tracing import Listeners
 from torchdec.support import checks
 from torchdec.support.text import some
-from torchdec.transport import Ranks, Transport
+from torchdec.transport import Neighbours, Ranks, Transport
+from torchdec.transport.exchange import Message
+from torchdec.transport.parcel import Parcel
 
 ENDLESS = 2**62
 """As `rounds`, for a run without an end."""
@@ -124,14 +126,23 @@ class Engine:
     def _exchange(self) -> None:
         sending = [(b, b.x, self.clock(b, self.local_steps)) for b in self.blocks]
         sent = [_checked(self.method.send(b, clock), len(self.transport.own)) for b, _, clock in sending]
-        messages, neighbours = self.transport.exchange(self.round, sent)
-        for (b, x, clock), message in zip(sending, messages, strict=True):
+        for (b, x, clock), (message, neighbours) in zip(sending, self._deliver(sent), strict=True):
             self.method.receive(b, message, neighbours, clock)
             b.settle(x, b.scratch)
             if clock.last:
                 b.position = clock.iteration + 1, 0, self._exchanges(b, clock.iteration + 1)
             else:
                 b.position = clock.iteration, clock.exchange + 1, clock.exchanges
+
+    def _deliver(self, sent: list[Message]) -> Iterator[tuple[Message, Neighbours]]:
+        """Each block's message with its neighbours' rows, and its links."""
+        k, codecs = self.round, [self.method.codecs(b, "compress" in self.setup) for b in self.blocks]
+        if not any(codecs):
+            messages, neighbours = self.transport.exchange(k, sent)
+            return ((message, neighbours) for message in messages)
+        parcels = [Parcel(sent[at], codecs[at], b.state, b.basis, (k, at)) for at, b in enumerate(self.blocks)]
+        messages, neighbours = self.transport.exchange(k, [(parcel.packed,) for parcel in parcels])
+        return (parcel.open(arrived, neighbours) for parcel, (arrived,) in zip(parcels, messages, strict=True))
 
     def _exchanges(self, b: FlatBlock, iteration: int) -> int:
         count = self.method.exchanges(b, iteration)

@@ -25,7 +25,14 @@ class FlatBlock(Block):
         self._flatten()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "cache": None, "scratch": None, "_gradient_views": None, "_addresses": None}
+        return {
+            **self.__dict__,
+            "cache": None,
+            "basis": None,
+            "scratch": None,
+            "_gradient_views": None,
+            "_addresses": None,
+        }
 
     def frozen(self) -> list[slice]:
         if not self.lr:

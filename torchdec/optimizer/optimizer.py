@@ -48,6 +48,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         workers_per_rank: how many workers each rank gets. By default, as even a split as there is.
         timeout: seconds to wait for another rank.
         batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
+        compress: packs the messages into a quarter of their size in float32, or less.
+        on_lost_peer: "raise", or "continue" to train on without a rank that is dead, frozen or cut off.
+        peer_timeout: with "continue", the seconds without a sign of life after which a rank counts as missing.
     """
 
     def __init__(
@@ -67,15 +70,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         workers_per_rank: Sequence[int] | None = None,
         timeout: float = 300.0,
         batch_dim: int | None = None,
+        compress: bool = False,
+        on_lost_peer: str = "raise",
+        peer_timeout: float = 2.0,
     ) -> None:
         start.check_arguments(model, network)
         method = methods.resolve(method)
         if method.local_optimizer == "required":
             raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
+        start.check_real_links(method, compress, on_lost_peer)
         original.release(model)
         self.model, self.network, self.method = model, network, method
         shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
-        setup = start.describe(shapes, network, method, checks.whole("rounds", rounds), local_steps)
+        setup = start.describe(shapes, network, method, checks.whole("rounds", rounds), local_steps, compress)
         checks.one_of("loss_reduction", loss_reduction, ("mean", "sum"))
         ranks = Ranks(process_group, timeout)
         split = None if workers_per_rank is None else [int(count) for count in workers_per_rank]
@@ -91,6 +98,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         defaults = {"lr": lr, "weight_decay": weight_decay, "l1": l1}
         super().__init__(model.parameters() if params is None else params, defaults)
         if ranks.size > 1:
+            self._step_supports_amp_scaling = True  # See `_unscale`.
             start.agree_on_groups(engine, self.param_groups)
             start.take_first_ranks(model, self.workers, ranks)
 
@@ -137,12 +145,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if derivative_free:
             gradients, loss = values.estimate(engine, closure, self._factor)
         else:
+            overflow = self._unscale([p for b in engine.blocks for p in b.parameters.values()])
             gradients = [b.gradient(self._factor) for b in engine.blocks]
             idle = all(len(b.idle) == len(b.parameters) for b in engine.blocks)
             if idle or not engine.steps:
                 self._original.check_gradients(idle)
             if self.workers._observer is not None:
                 self._groups.measure_scale(self._factor)
+            for b, g in zip(engine.blocks, gradients, strict=True) if overflow else ():
+                b.idle = [slice(None)]
+                g.zero_()
         engine.step(gradients)
         self._original.stepped()
         return loss
@@ -234,6 +246,17 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _of_each_worker(self, function: Callable[[Any], Any]) -> Any:
         return self.workers._runner.stacked(Call(self.workers._model, function), ((), {}))
+
+    def _unscale(self, parameters: Iterable[Any]) -> bool:
+        """Do what a GradScaler has left to `step`. Returns whether it found an overflow.
+
+        On several ranks it must not skip the step, or the others would wait for this one's message.
+        """
+        scale, overflow = vars(self).get("grad_scale"), vars(self).get("found_inf")
+        for p in parameters if scale is not None else ():
+            if p.grad is not None:
+                p.grad.div_(scale.to(p.device))  # type: ignore[union-attr]
+        return bool(overflow)
 
     def _is_over(self) -> bool:
         if (over := self.round >= self._engine.rounds) and not self._warned:

@@ -128,7 +128,7 @@ def _probe(replay: Callable[[], list[Tensor]], trained: list[nn.Parameter], slop
             p.data = original
     bent = not _squared([a - b for a, b in zip(here, there, strict=True)]) <= 1e-6 * _squared(here)
 
-    lengths = torch.cat([slope.double().norm(dim=2).flatten() for slope in by_row])
+    lengths = torch.cat([slope.cpu().double().norm(dim=2).flatten() for slope in by_row])
     sums = [moved, float(lengths.square().sum()), float(lengths.sum()), bent, _squared(here)]
     return torch.tensor(sums, dtype=torch.float64)
 

@@ -23,8 +23,19 @@ def check_arguments(model: Any, network: Any) -> None:
         )
 
 
+def check_real_links(method: Method, compress: bool, on_lost_peer: str) -> None:
+    if not isinstance(compress, bool):
+        raise ValueError(f"compress must be True or False, got {compress!r}.")
+    goes_on = checks.one_of("on_lost_peer", on_lost_peer, ("raise", "continue")) == "continue"
+    if (compress or goes_on) and not method.for_real_links:
+        raise ValueError(
+            f"The method '{method.name}' cannot be used with {'on_lost_peer=continue' if goes_on else 'compress'}. "
+            "That is for 'adaptive', 'damped', 'corrected' and 'gossip'."
+        )
+
+
 def describe(
-    shapes: dict[str, list[int]], network: Network, method: Method, rounds: int | None, local_steps: int
+    shapes: dict[str, list[int]], network: Network, method: Method, rounds: int | None, local_steps: int, compress: bool
 ) -> dict[str, Any]:
     """What checkpoints and ranks must share."""
     return {
@@ -33,6 +44,7 @@ def describe(
         "method": method.identity(),
         "rounds": None if rounds is None else checks.whole("rounds", rounds),
         "local_steps": checks.whole("local_steps", local_steps),
+        **({"compress": True} if compress else {}),
     }
 
 

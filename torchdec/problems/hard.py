@@ -33,6 +33,8 @@ class HardProblem(Problem):
         return self.instance.lipschitz
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
+        if plan.device != "cpu":
+            raise ValueError("problem=hard runs on the CPU. Leave device= out.")
         x = optimizer.workers.get_parameter("x")
         return lambda: run_round(optimizer, lambda: self.instance.losses(x, optimizer.own_workers))
 

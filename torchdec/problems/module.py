@@ -129,4 +129,7 @@ def _dense(features: Any) -> np.ndarray:
 
 
 def _doubled(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: t.detach().double().contiguous() if t.is_floating_point() else t for name, t in tensors.items()}
+    return {
+        name: t.detach().cpu().double().contiguous() if t.is_floating_point() else t.cpu()
+        for name, t in tensors.items()
+    }

@@ -67,7 +67,7 @@ class Join(NamedTuple):
             if self.kind == "sum":
                 return every.sum(dim=0)
             if not every.is_floating_point():
-                return every[0] if (every == every[0]).all() else every.double().mean(dim=0)
+                return every[0] if (every == every[0]).all() else every.cpu().double().mean(dim=0)
             return (every.movedim(0, -1) * every.new_tensor([size / sum(sizes) for size in sizes])).sum(dim=-1)
         if isinstance(parts, Tensor) and self == ("rows", 0, parts.dim() - 1):
             return parts.flatten(0, 1).contiguous()

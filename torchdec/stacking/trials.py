@@ -94,12 +94,12 @@ def _best(parts: list[Tensor], both: Tensor, sizes: list[int], batch_axis: int, 
 
 def _error(join: Join, parts: list[Tensor], sizes: list[int], both: Tensor) -> float | None:
     try:
-        joined = join([part.double() for part in parts], sizes)
+        joined = join([part.cpu().double() for part in parts], sizes)
     except (ValueError, RuntimeError, IndexError):
         return None
     if joined.shape != both.shape:
         return None
-    joined, both = (t.double().nan_to_num(0, 0, 0) for t in (joined, both))
+    joined, both = (t.cpu().double().nan_to_num(0, 0, 0) for t in (joined, both))
     return float((joined - both).norm() / both.norm().clamp(min=1e-300))
 
 

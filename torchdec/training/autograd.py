@@ -35,14 +35,19 @@ def autograd_rounds(
     row_losses: Callable[[Tensor, Tensor], Tensor],
 ) -> Callable[[], None]:
     """A function that runs the next round. `features` and `targets` are the rows of this process's workers."""
-    dtype = next(optimizer.workers.parameters()).dtype
+    like = next(optimizer.workers.parameters())
+    dtype, device = like.dtype, like.device
 
     @lru_cache(maxsize=1)
     def batch(step: int) -> tuple[Tensor, Tensor, Tensor]:
         rows, weights = (array.ravel() for array in sampler.batch(step))
         y = torch.from_numpy(targets[rows])
         y = y.to(dtype) if y.is_floating_point() else y
-        return _tensor(features[rows]).to(dtype), y, torch.from_numpy(weights).to(dtype)
+        return (
+            _tensor(features[rows]).to(dtype).to(device),
+            y.to(device),
+            torch.from_numpy(weights).to(dtype).to(device),
+        )
 
     def losses() -> Tensor:
         x, y, weight = batch(optimizer.steps if sampler.steps_per_epoch > 1 else 0)

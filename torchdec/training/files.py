@@ -14,7 +14,12 @@ from torchdec.support import checks
 CHECKPOINT, MODEL, ENCODING, RESULT = "checkpoint.pt", "model.pt", "model.json", "result.json"
 FORMATS = {CHECKPOINT: 1, ENCODING: 2, RESULT: 1}
 # What every run had before there were these keys.
-_BEFORE_THE_KEY = {"model": {"name": "linear"}, "problem": {"class_weight": None}}
+_BEFORE_THE_KEY = {
+    "compress": False,
+    "on_lost_peer": "raise",
+    "model": {"name": "linear"},
+    "problem": {"class_weight": None},
+}
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:

@@ -1,12 +1,14 @@
 """What a training run needs to know of a problem, and setting one up."""
 
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -17,6 +19,7 @@ from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of, savin
 from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
+_PACKING_COPIES = 10  # mostly temporaries in float64
 _BYTES_PER_LINK = 100  # while a round is made
 
 
@@ -33,6 +36,10 @@ class Plan:
     dtype: str = "float32"
     max_memory_gb: float = DEFAULT_LIMIT_GB
     timeout: float = 300.0
+    device: str = "cpu"
+    compress: bool = False
+    on_lost_peer: str = "raise"
+    peer_timeout: float = 2.0
 
 
 class Problem(ABC):
@@ -100,13 +107,23 @@ def default_lr(problem: Problem, network: Network, method: Method) -> float | No
     return None
 
 
+def _device(name: str, dtype: torch.dtype) -> torch.device:
+    """Under torchrun, "cuda" is the local rank's GPU."""
+    try:
+        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+        torch.zeros(1, dtype=dtype, device=device).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f"device={name} cannot be used in {dtype}: {str(error).splitlines()[0]}") from None
+    return device
+
+
 def set_up(
     problem: Problem, network: Network, method: Method, plan: Plan, group: dist.ProcessGroup | None = None
 ) -> tuple[DecentralizedOptimizer, Callable[[], None]]:
     """The optimizer, and the function that runs its next round."""
     workers = -(-network.num_workers // (1 if group is None else dist.get_world_size(group)))
     workers = max(problem.workers_per_rank or [workers])
-    copies = method.copies + _SCRATCH_COPIES
+    copies = method.copies + _SCRATCH_COPIES + _PACKING_COPIES * plan.compress
     require_memory(
         workers * problem.size * copies * (4 if plan.dtype == "float32" else 8),
         plan.max_memory_gb,
@@ -115,8 +132,9 @@ def set_up(
     )
     links = network.density() * network.num_workers**2 / 2
     require_memory(_BYTES_PER_LINK * links, plan.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network")
+    model = problem.model(plan.dtype)
     optimizer = DecentralizedOptimizer(
-        problem.model(plan.dtype),
+        model,
         network,
         rounds=plan.rounds,
         local_steps=plan.local_steps,
@@ -128,7 +146,14 @@ def set_up(
         process_group=group,
         workers_per_rank=problem.workers_per_rank,
         timeout=plan.timeout,
+        compress=plan.compress,
+        on_lost_peer=plan.on_lost_peer,
+        peer_timeout=plan.peer_timeout,
     )
+    if plan.device != "cpu":  # The model stays, as objectives are evaluated on the CPU, in float64.
+        optimizer.workers.to(_device(plan.device, next(model.parameters()).dtype))
+        for b in engine_of(optimizer).blocks:
+            b.relink()
     if problem.kinks:
         engine_of(optimizer).breaks(SMOOTH, f"this one has kinks ({problem.kinks})")
     return optimizer, problem.rounds(optimizer, plan)

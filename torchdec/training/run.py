@@ -15,7 +15,7 @@ from torchdec.monitor import Monitor
 from torchdec.optimizer import DecentralizedOptimizer, engine_of, saving
 from torchdec.training import files
 from torchdec.training.problem import Problem
-from torchdec.transport import Ranks
+from torchdec.transport import Ranks, joining
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ class ProblemMonitor(Monitor):
                     writer.add_scalar(tag, value, self._optimizer.round)
 
     def _objectives(self, points: list[dict[str, Tensor]]) -> list[float]:
-        stacked = {name: torch.stack([point[name] for point in points]) for name in points[0]}
+        stacked = {name: torch.stack([point[name].cpu() for point in points]) for name in points[0]}
         if self._problem.workers_per_rank:
             self._ranks.broadcast(stacked, "logging")
         return self._problem.objectives(stacked, self._model).tolist()
@@ -105,11 +105,19 @@ def read_checkpoint(ranks: Ranks, directory: Path, resume: bool) -> dict[str, An
     path = directory / files.CHECKPOINT
 
     def read() -> dict[str, Any] | None:
-        if path.exists() and not resume:
+        if not path.exists():
+            return None
+        if not resume and not _is_of_this_launch(path):
             raise ValueError(f"{directory} already holds a run. Add resume=true, or choose another hydra.run.dir.")
-        return files.load_checkpoint(path) if path.exists() else None
+        return files.load_checkpoint(path)
 
     return on_first_rank(ranks, read)
+
+
+def _is_of_this_launch(path: Path) -> bool:
+    """Then torchrun has restarted the job that wrote it."""
+    name, forgetful = joining.launch()
+    return forgetful or (bool(name) and files.load_checkpoint(path).get("launch") == name)
 
 
 def restore(
@@ -139,7 +147,7 @@ def train(
     settings: dict[str, Any],
     checkpoint_every: int | None,
 ) -> None:
-    ranks, last = engine_of(optimizer).ranks, optimizer.rounds
+    ranks, last, launch = engine_of(optimizer).ranks, optimizer.rounds, joining.launch().name
 
     def save() -> None:
         # Shuffles, graphs and random directions are functions of the seeds in `settings` and of the step count, so
@@ -147,7 +155,7 @@ def train(
         state = optimizer.full_state_dict()
         if state and problem.order is not None:
             state = saving.reordered(state, problem.order.argsort())
-        content = {"settings": settings, "optimizer": state, "goal": goal and goal.state_dict()}
+        content = {"settings": settings, "optimizer": state, "goal": goal and goal.state_dict(), "launch": launch}
         on_first_rank(ranks, lambda: files.save(directory / files.CHECKPOINT, content))
 
     total = None if goal and goal.tolerance else last

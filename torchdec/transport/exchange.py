@@ -64,13 +64,16 @@ class Transport:
         raw = [
             part.contiguous().as_strided([part.numel()], [1]).view(torch.uint8).view(len(part), -1) for part in parts
         ]
-        send = {peer: torch.cat([part[rows] for part in raw], dim=1) for peer, rows in outgoing.items()}
+        wire = self.ranks.device
+        send = {peer: torch.cat([part[rows] for part in raw], dim=1).to(wire) for peer, rows in outgoing.items()}
         counts = [len(rows) for rows in incoming.values()]
-        inbox = raw[0].new_empty(sum(counts), width)
+        inbox = raw[0].new_empty(sum(counts), width, device=wire)
         self.ranks.swap(send, dict(zip(incoming, inbox.split(counts), strict=True)), f"round {k}")
         self.wire_bytes += sum(payload.numel() for payload in send.values())
         arrived = inbox.split([part.shape[1] for part in raw], dim=1)
-        return [torch.cat([own, new]).view(part.dtype) for part, own, new in zip(parts, raw, arrived, strict=True)]
+        return [
+            torch.cat([own, new.to(own)]).view(part.dtype) for part, own, new in zip(parts, raw, arrived, strict=True)
+        ]
 
 
 def _by_rank(rows: np.ndarray, ranks: np.ndarray) -> dict[int, np.ndarray]:

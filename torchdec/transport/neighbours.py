@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +22,29 @@ class Neighbours:
     depends on the degrees at both its ends, which neighbours are taken to learn when they meet.
     """
 
-    def __init__(self, network: Network, k: int, links: Links, rows: np.ndarray | None = None, own: int = 0) -> None:
+    def __init__(
+        self,
+        network: Network,
+        k: int,
+        links: Links,
+        rows: np.ndarray | None = None,
+        own: int = 0,
+        broken: np.ndarray | None = None,
+    ) -> None:
         # `rows` are the workers of a message's rows: the `own` ones, then their neighbours elsewhere. None is all.
+        # Links to other workers have failed, as have the `broken` ones. The rest keep their weights, as the far end of
+        # a link cannot know of the failure.
         self._network, self._k, self._links, self._rows, self._own = network, k, links, rows, own
-        self._n = network.num_workers
+        self._n, self._broken = network.num_workers, broken
         self._a, self._b, self._weight = self._local(links.first, links.second, links.weight)
         self._sent: dict[int, int] | None = None
+        self._ranks: np.ndarray | None = None  # of the rows
+
+    def _only(self, holds: np.ndarray | None) -> Neighbours:
+        """A copy without those of its links that have not held."""
+        if holds is None or holds.all():
+            return copy.copy(self)
+        return self._with(*self._links[:3], broken=(self._a * self._n + self._b)[~holds])
 
     def _expect(self, messages: list[tuple[Tensor, ...]]) -> Neighbours:
         self._sent = {id(part): _edits(part) for message in messages for part in message}
@@ -49,17 +68,16 @@ class Neighbours:
         The result may be written to `scratch`, which saves an allocation.
         """
         self._check(v)
-        weight = self._weight
-        if divide_by is not None:
-            divisor = _to_numpy(divide_by)
-            weight = weight / np.maximum(divisor[self._a], divisor[self._b])
+        weight = self._divided(divide_by)
         product = laplacian_product(v, self._a, self._b, weight, weight, scratch)
         return product if self._rows is None else product[: self._own]
 
     def diagonal(self, like: Tensor) -> Tensor:
         """The column of W_ii: the share of a worker's value that one averaging step replaces."""
-        diagonal = self._diagonal
-        return _column(diagonal if self._rows is None else diagonal[self._rows[: self._own]], like)
+        if self._rows is None and self._broken is None:
+            return _column(self._diagonal, like)
+        diagonal = np.bincount(self._a, self._weight, self._n) + np.bincount(self._b, self._weight, self._n)
+        return _column(diagonal[: self._own or self._n], like)
 
     def capped(self, limit: float) -> Neighbours:
         """These links with W_ij · min(1, limit / (W_ii + W_jj)), which bounds W's eigenvalues by `limit`."""
@@ -92,9 +110,18 @@ class Neighbours:
         own = len(v) if self._rows is None else self._own
         return mixed[:own], _column(new[:own], mass)
 
-    def _with(self, first: np.ndarray, second: np.ndarray, weight: np.ndarray) -> Neighbours:
-        others = Neighbours(self._network, self._k, Links(first, second, weight), self._rows, self._own)
-        others._sent = self._sent
+    def _divided(self, divide_by: Tensor | None) -> np.ndarray:
+        if divide_by is None:
+            return self._weight
+        divisor = _to_numpy(divide_by)
+        return self._weight / np.maximum(divisor[self._a], divisor[self._b])
+
+    def _with(
+        self, first: np.ndarray, second: np.ndarray, weight: np.ndarray, broken: np.ndarray | None = None
+    ) -> Neighbours:
+        links, broken = Links(first, second, weight), self._broken if broken is None else broken
+        others = Neighbours(self._network, self._k, links, self._rows, self._own, broken)
+        others._sent, others._ranks = self._sent, self._ranks
         return others
 
     @cached_property
@@ -104,12 +131,26 @@ class Neighbours:
 
     def _local(self, a: np.ndarray, b: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The links between known rows, by row number. Their order is kept, so sums round alike on any ranks."""
-        if self._rows is None:
-            return a, b, weight
-        row = np.full(self._n, -1)
-        row[self._rows] = np.arange(len(self._rows))
-        known = (row[a] >= 0) & (row[b] >= 0)
-        return row[a[known]], row[b[known]], weight[known]
+        if self._rows is not None:
+            row = np.full(self._n, -1)
+            row[self._rows] = np.arange(len(self._rows))
+            known = (row[a] >= 0) & (row[b] >= 0)
+            a, b, weight = row[a[known]], row[b[known]], weight[known]
+        if self._broken is not None:
+            whole = ~np.isin(a * self._n + b, self._broken)
+            a, b, weight = a[whole], b[whole], weight[whole]
+        return a, b, weight
+
+
+def flows(neighbours: Neighbours, v: Tensor, divide_by: Tensor | None) -> Iterator[tuple[int, Tensor]]:
+    """For each other rank, what the links to it add to the sum of this process's rows of W v."""
+    near, far = np.sort([neighbours._a, neighbours._b], axis=0)
+    crossing = (near < neighbours._own) & (far >= neighbours._own)
+    if neighbours._ranks is not None and crossing.any():
+        weight, peers = neighbours._divided(divide_by), neighbours._ranks[far]
+        for peer in np.unique(peers[crossing]).tolist():
+            links = crossing & (peers == peer)
+            yield peer, (_column(weight[links], v) * (v[near[links]] - v[far[links]])).sum(dim=0)
 
 
 def _edits(t: Tensor) -> int:
@@ -124,4 +165,4 @@ def _to_numpy(column: Tensor) -> np.ndarray:
 
 
 def _column(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values[:, None]).to(like)
+    return torch.from_numpy(values[:, None]).to(like.dtype).to(like.device)

@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CHUNK = 2**22
-
 
 def laplacian_product(
     v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray, out: Tensor | None = None
@@ -28,13 +26,15 @@ def laplacian_product(
 
 
 def on_device(v: Tensor, a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray) -> Tensor:
-    out = torch.zeros_like(v)
-    ends = torch.as_tensor(np.stack([a, b]), device=v.device)
-    weights = torch.as_tensor(np.stack([at_a, -at_b]), dtype=v.dtype, device=v.device).unsqueeze(-1)
-    size = max(1, _CHUNK // v.shape[1])
-    for (i, j), (at_i, at_j) in zip(ends.split(size, dim=1), weights.split(size, dim=1), strict=True):
-        difference = v[i] - v[j]
-        out.index_add_(0, i, at_i * difference).index_add_(0, j, at_j * difference)
+    """In turns that touch each row once, in the links' order: on CUDA, sums into one row would race."""
+    rows, others, weights = (np.column_stack(pair).ravel() for pair in ((a, b), (b, a), (at_a, at_b)))
+    by_row = np.argsort(rows, kind="stable")
+    turn = np.arange(len(rows)) - np.searchsorted(rows[by_row], rows[by_row])
+    order, sizes = by_row[np.argsort(turn, kind="stable")], np.bincount(turn).tolist()
+    ends = torch.from_numpy(np.stack([rows, others])[:, order]).to(v.device)
+    factors, out = torch.from_numpy(weights[order, None]).to(v.dtype).to(v.device), torch.zeros_like(v)
+    for (i, j), factor in zip(ends.split(sizes, dim=1), factors.split(sizes), strict=True):
+        out[i] += factor * (v[i] - v[j])
     return out
 
 

@@ -23,15 +23,19 @@ _ROUND, _REPORT, _PROBE = range(3)
 
 
 class Ranks:
-    """The processes of a group. Without a group this process is alone, and nothing is sent."""
+    """The processes of a group. Without a group this process is alone, and nothing is sent.
+
+    Messages travel from `device`: the CPU if the group has a backend for it, as gloo cannot send any other tensor.
+    """
 
     def __init__(self, group: dist.ProcessGroup | None = None, timeout: float = 300.0) -> None:
         self.group, self.timeout = group, checks.positive("timeout", timeout)
         self.rank, self.size, self.device = 0, 1, torch.device("cpu")
         if group is not None:
             self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
-            if "gloo" not in dist.get_backend(group):
+            if "cpu:" not in dist.get_backend_config(group):
                 self.device = torch.device("cuda", torch.cuda.current_device())
+                dist.all_reduce(torch.zeros(1, device=self.device), group=group)  # NCCL's first call needs every rank.
 
     def __getstate__(self) -> dict[str, Any]:
         if self.size > 1:

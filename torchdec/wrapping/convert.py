@@ -1,4 +1,3 @@
-import os
 import sys
 from typing import TypeVar
 
@@ -13,7 +12,7 @@ from torchdec.optimizer import DecentralizedOptimizer, original, start
 from torchdec.optimizer.engine import Engine
 from torchdec.stacking.twins import check_layers
 from torchdec.support import checks
-from torchdec.transport import Ranks, Transport
+from torchdec.transport import Ranks, Transport, joining
 from torchdec.wrapping import habits, local, saving
 from torchdec.wrapping.team import Team
 from torchdec.wrapping.wrapper import Wrapper
@@ -32,6 +31,9 @@ def decentralize(
     batch_dim: int | None = None,
     process_group: dist.ProcessGroup | None = None,
     timeout: float = 300.0,
+    compress: bool = False,
+    on_lost_peer: str = "raise",
+    peer_timeout: float = 2.0,
 ) -> tuple[M, DecentralizedOptimizer]:
     """Make a script train one copy of `model` per worker of `network`, each with its own state of `optimizer`.
 
@@ -47,11 +49,15 @@ def decentralize(
         batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
         process_group: divides the workers among its ranks. By default all ranks, if torchrun started several.
         timeout: seconds to wait for another rank.
+        compress: packs the messages into a quarter of their size in float32, or less.
+        on_lost_peer: "raise", or "continue" to train on without a rank that is dead, frozen or cut off.
+        peer_timeout: with "continue", the seconds without a sign of life after which a rank counts as missing.
     """
     start.check_arguments(model, network)
     root = _uncompiled(model)
     team: Team | None = vars(root).get("_team")
     method = _checked_method(method)
+    start.check_real_links(method, compress, on_lost_peer)
     _check_optimizer(root, optimizer)
     if team is None:
         _check_model(root)
@@ -61,9 +67,10 @@ def decentralize(
             "Start from copy.deepcopy(model.module)."
         )
     shapes = {name: list(p.shape[bool(team) :]) for name, p in root.named_parameters()}
-    setup = start.describe(shapes, network, method, rounds, local_steps) | {"optimizer": type(optimizer).__name__}
+    setup = start.describe(shapes, network, method, rounds, local_steps, compress)
+    setup["optimizer"] = type(optimizer).__name__
     batch_dim = None if batch_dim is None else checks.whole("batch_dim", batch_dim, minimum=0)
-    ranks = team.ranks if team else Ranks(_group(process_group, root), timeout)
+    ranks = team.ranks if team else Ranks(_group(process_group, root, timeout), timeout)
     ranks.agree({**setup, "trained": [name for name, p in root.named_parameters() if p.requires_grad]})
     engine = Engine(method, Transport(network, ranks), setup)
     resumed = saving.loaded_early(optimizer, setup, engine.transport.own)
@@ -117,9 +124,9 @@ def _check_model(model: nn.Module) -> None:
             raise ValueError(f"'{name or 'The model'}' is scripted or compiled. Pass the module that it was made from.")
 
 
-def _group(group: dist.ProcessGroup | None, model: nn.Module) -> dist.ProcessGroup | None:
+def _group(group: dist.ProcessGroup | None, model: nn.Module, timeout: float) -> dist.ProcessGroup | None:
     if group is not None or not dist.is_available():
         return group
-    if not dist.is_initialized() and dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1:
-        dist.init_process_group("nccl" if next(model.parameters()).is_cuda else "gloo")
+    if dist.is_torchelastic_launched():
+        joining.join(checks.positive("timeout", timeout), "nccl" if next(model.parameters()).is_cuda else "gloo")
     return dist.group.WORLD if dist.is_initialized() else None

@@ -30,8 +30,7 @@ class Wrapper(DecentralizedOptimizer):
         self.workers: Any = team.root
         self._team, self._engine, self._warned = team, engine, False
         engine.workers, engine.listeners = team.root, team.listeners
-        # An overflow on one rank must not leave the others waiting for its message, so GradScaler is to call `step`.
-        self._step_supports_amp_scaling = team.ranks.size > 1
+        self._step_supports_amp_scaling = team.ranks.size > 1  # See `_unscale`.
         habits.watch_optimizers(team)
 
     def __getattr__(self, name: str) -> Any:
@@ -122,13 +121,6 @@ class Wrapper(DecentralizedOptimizer):
     def _gradient(self, b: FlatBlock, p: Any, rows: Rows) -> Tensor:
         g = p.grad.to_dense().reshape(b.x.shape)[rows]
         return self.method.before_local_step(b, g, rows, self._engine.clock(b))
-
-    def _unscale(self, parameters: list[Any]) -> bool:
-        """Do what a GradScaler has left to `step`. Returns whether it found an overflow."""
-        scale, overflow = (vars(self).get(name) for name in ("grad_scale", "found_inf"))
-        for p in parameters if scale is not None else ():
-            p.grad.div_(scale.to(p.device))  # type: ignore[union-attr]
-        return bool(overflow)
 
     def _refresh(self) -> None:
         """Each parameter is a block of its own, so that it stays contiguous, as fused optimizers assume."""

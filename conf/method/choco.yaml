@@ -1,0 +1,2 @@
+defaults:
+  - /choco_schema@_here_

@@ -1,0 +1,66 @@
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdec.methods import steps
+from torchdec.methods.base import FIXED
+from torchdec.methods.block import Block, Clock
+from torchdec.methods.schedules import Scheduled
+from torchdec.support import checks
+from torchdec.transport import Neighbours, codecs
+from torchdec.transport.parcel import Codecs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choco(Scheduled):
+    """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019), with local steps. Its s must stay W h, so W must not change.
+
+        T times:  a proximal step of size η along ∇f(x)
+        q = Q(x − h)        h ← h + q        s ← s + W q        x ← x − γ s
+
+    A worker sends q, packed. h and s start at 0.
+
+    Args:
+        compressor: Q. "top_k" keeps the largest `share` of the numbers, and "random_k" a random one, the same on all
+            workers. "sign" sends signs and the mean magnitude. "qsgd" rounds to `levels` steps of the norm.
+        consensus_step: γ. The coarser Q is, the smaller it must be.
+        schedule: as for `Gossip`.
+    """
+
+    name = "choco"
+    copies = 3
+    assumes = (FIXED,)
+    gains = (4.0, 1.0)
+
+    compressor: str = "sign"
+    share: float = 0.25
+    levels: int = 7
+    consensus_step: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("compressor", self.compressor, ("top_k", "random_k", "sign", "qsgd"))
+        checks.fraction("share", self.share, zero=False)
+        checks.fraction("consensus_step", self.consensus_step, zero=False)
+        if checks.whole("levels", self.levels) >= 2**15:
+            raise ValueError(f"levels must be below 32,768, got {self.levels}.")
+
+    def start(self, b: Block, clock: Clock) -> None:
+        b.state.h, b.state.s = torch.zeros_like(b.x), torch.zeros_like(b.x)
+
+    def local_step(self, b: Block, clock: Clock) -> steps.LocalStep:
+        return steps.proximal(b, self._eta(b, clock))
+
+    def codecs(self, b: Block, compress: bool) -> Codecs:
+        kinds = {"top_k": codecs.TopK(self.share), "random_k": codecs.RandomK(self.share), "sign": codecs.Sign()}
+        return [kinds.get(self.compressor, codecs.Qsgd(self.levels))]
+
+    def send(self, b: Block, clock: Clock) -> tuple[Tensor, ...]:
+        return (b.x - b.state.h,)
+
+    def receive(self, b: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
+        state, (q,) = b.state, message
+        state.h += q[: len(b.x)]
+        state.s += neighbours.gossip(q)
+        b.x -= self.consensus_step * state.s

@@ -1,0 +1,80 @@
+"""One block's message in one round, compressed."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec.transport.codecs import Codec, largest
+from torchdec.transport.modulo import Modulo
+from torchdec.transport.neighbours import Neighbours
+
+Codecs = Sequence[Codec | Modulo]
+"""One for each tensor of a message. At most one is a `Modulo`."""
+
+Basis = tuple[Any, Any]
+"""Two functions on rows: to coordinates in which every error costs about the same, and back."""
+
+
+class Parcel:
+    """`packed` is what travels. Both ends of a link then use the same rounded values, so a sum that is 0 stays 0.
+
+    `state` keeps what a `Modulo` expects: the distances `seen`, and where each worker was when it last `met` another.
+    """
+
+    def __init__(
+        self, message: tuple[Tensor, ...], codecs: Codecs, state: Any, basis: Basis | None, key: tuple[int, int]
+    ) -> None:
+        if len(codecs) != len(message):
+            raise ValueError("This method sends other tensors than its base class, so it cannot be compressed.")
+        self._message, self._codecs, self._state = message, codecs, state
+        self._bases = [basis if basis and part.shape[1] > 1 else (_same, _same) for part in message]
+        random = np.random.default_rng(key)
+        self._chances = [random.random(part.shape[1]) for part in message]
+        pieces = list(map(self._encode, message, codecs, self._bases, self._chances))
+        self._cuts = list(accumulate(piece.shape[1] for piece in pieces[:-1]))
+        self.packed = torch.from_numpy(np.hstack(pieces))
+
+    def open(self, arrived: Tensor, neighbours: Neighbours) -> tuple[tuple[Tensor, ...], Neighbours]:
+        """The message with the rows that `arrived`, and the links over which it could be read."""
+        parts, state, holds = [], self._state, None
+        pieces = np.split(arrived.numpy(), self._cuts, axis=1)
+        for like, codec, (_, back), chance, raw in zip(
+            self._message, self._codecs, self._bases, self._chances, pieces, strict=True
+        ):
+            if isinstance(codec, Modulo):
+                a, b = neighbours._a, neighbours._b
+                rows, holds, seen = codec.meet(raw, self._rounded, _array(state.seen), a, b)
+                met = np.isin(np.arange(len(like)), [a[holds], b[holds]])
+                state.seen = _tensor(seen, like)
+                state.met = torch.where(torch.from_numpy(met[:, None]).to(like.device), like, state.met)
+            else:
+                rows = codec.decode(raw, chance)
+            parts.append(_tensor(back(rows), like))
+        message = tuple(parts)
+        return message, neighbours._only(holds)._expect([message])
+
+    def _encode(self, part: Tensor, codec: Codec | Modulo, basis: Basis, chance: np.ndarray) -> np.ndarray:
+        forth, state = basis[0], self._state
+        if not isinstance(codec, Modulo):
+            return codec.encode(forth(_array(part)), chance)
+        if not hasattr(state, "seen"):
+            state.seen, state.met = part.new_zeros(len(part), 1), torch.zeros_like(part)
+        expected = _array(state.seen) + largest(forth(_array(part - state.met)))
+        raw, self._rounded = codec.encode(forth(_array(part)), expected, chance)
+        return raw
+
+
+def _same(rows: np.ndarray) -> np.ndarray:
+    return rows
+
+
+def _array(t: Tensor) -> np.ndarray:
+    return t.cpu().double().numpy()
+
+
+def _tensor(rows: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(rows)).to(like.dtype).to(like.device)
