@@ -26,6 +26,7 @@ faults:
   offline: 0.0        # the chance that a worker is offline
   offline_rounds: 10  # for how many rounds at a time
   split: null         # [start,stop]: rounds in which the two halves of the workers lose each other
+  replay: null        # the directory of a run with on_lost_peer=continue: links fail as they really did there
 
 exact: null           # solve for the optimum with cvxpy? null: if that is quick
 log_every: null       # rounds between points on the curves; null: about 50 points

@@ -18,7 +18,8 @@ from torchdec.comparing import results, search
 def on_case(config: DictConfig, keys: dict[str, Any]) -> list[dict[str, Any]]:
     """A gap is the worst worker's, as a geometric mean over the seeds."""
     torch.set_num_threads(1)
-    seeded, rows = [cases.named(config, keys, seed) for seed in range(config.seeds)], []
+    seeded = [cases.named(config, keys, seed) for seed in range(config.seeds)]
+    rows: list[dict[str, Any]] = []
     for name, compress in itertools.product(config.methods, (False, True)):
         gaps = []
         for problem, network, plan, optimum in seeded:

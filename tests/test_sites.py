@@ -1,17 +1,13 @@
 """One file for each site, in one process and on ranks that cannot see each other's."""
 
 import json
-import os
-import socket
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from experiments.jobs import Job
 from tests.helpers import model_of, result, same
-from tests.test_distributed import LOOPBACK
 
 SITES = {"bath": 30, "cork": 45, "derry": 25, "ely": 40}
 
@@ -73,24 +69,15 @@ def test_a_files_name_is_its_node_in_a_trace(command, tmp_path):
     assert "'fife' of the data are not among the trace's" in command(line, out="other", ok=False).err
 
 
-@pytest.mark.xdist_group("ranks")
 def test_ranks_that_see_only_their_own_folders_give_one_processs_result(command, tmp_path):
     line = "data=file data.path=sites data.target=y network=ring dtype=float64 exact=false"
     write(tmp_path / "sites")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "WORLD_SIZE": "3"}
-    ranks = []
-    for rank, own in enumerate([["cork"], ["ely", "bath"], ["derry"]]):
-        write((home := tmp_path / f"machine{rank}") / "sites", own)
-        arguments = [sys.executable, "-m", "torchdec", *line.split(), "hydra.run.dir=run"]
-        ranks.append(subprocess.Popen(arguments, cwd=home, env=os.environ | LOOPBACK | place | {"RANK": str(rank)}))
-    try:
-        alone = command(line)
-        assert [rank.wait(200) for rank in ranks] == [0, 0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    shared = tmp_path / "machine0" / "run"
+    with Job(tmp_path, line, 3) as job:
+        for rank, own in enumerate([["cork"], ["ely", "bath"], ["derry"]]):
+            write(tmp_path / f"machine{rank}" / "sites", own)
+            job.start(rank, home=tmp_path / f"machine{rank}")
+        alone, shared = command(line), tmp_path / "machine0" / "run"
+        assert job.wait() == [0, 0, 0], job.output()
     same(model_of(shared), model_of(alone.directory), 1e-12)
     assert (shared / "model.json").read_text() == (alone.directory / "model.json").read_text()
     found, expected = json.loads((shared / "result.json").read_text()), result(alone)

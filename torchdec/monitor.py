@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,12 +57,10 @@ class Monitor:
         self._ranks, self._hparams = self._engine.ranks, hparams or {}
         self._model = copy.deepcopy(optimizer.model).eval()
         self._logged = optimizer.round
+        self._log_dir = os.fspath(log_dir)
         self._writer: Any = None
         if not self._ranks.rank:
-            from torch.utils.tensorboard import SummaryWriter
-
-            # Points past the checkpoint that a killed run left behind are hidden by the purge.
-            self._writer = SummaryWriter(os.fspath(log_dir), purge_step=optimizer.round + bool(optimizer.round))
+            self._open()
         self._described, self._pictured = False, -1
         self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step())
         self._loss: Any = 0.0  # summed over the backward passes since the last point
@@ -115,27 +114,44 @@ class Monitor:
         if self._writer is not None:
             self._writer.flush()
 
-    @torch.no_grad()
+    def _open(self) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        # Points past the checkpoint that a killed run left behind are hidden by the purge, but not another rank's.
+        k = self._optimizer.round
+        purge = None if self._ranks.late or self._ranks.members[0] else k + bool(k)
+        self._writer = SummaryWriter(self._log_dir, purge_step=purge)
+
     def _log(self) -> None:
-        optimizer = self._optimizer
-        k = self._logged = optimizer.round
+        self._logged = self._optimizer.round
+        self._ranks.together(self._log_point, "logging")
+
+    @torch.no_grad()
+    def _log_point(self) -> None:
+        if 2 * self._ranks.size < self._ranks.everyone:  # The others may be writing the same curves.
+            return
+        optimizer, k = self._optimizer, self._logged
+        workers = int(np.diff(self._engine.transport.bounds)[self._ranks.members].sum())
         estimates = answers.of_workers(self._engine)
         answers.write_mean(self._engine, estimates, self._model)
-        reports = self._ranks.gather(self._report(estimates), "logging")
+        reports = self._ranks.gather(self._report(estimates, workers), "logging")
         if not reports:
             return self._assist()
         scalars = {
-            f"workers/{tag}": math.sqrt(
-                sum(report["squares"][tag] for report in reports) / optimizer.network.num_workers
-            )
+            f"workers/{tag}": math.sqrt(sum(report["squares"][tag] for report in reports) / workers)
             for tag in reports[0]["squares"]
         }
-        scalars |= self._training([report["loss"] for report in reports])
+        scalars |= self._training([report["loss"] for report in reports], workers)
         scalars["communication/bytes_sent"] = optimizer.bytes_sent
         if len(reports) > 1:
-            scalars |= {f"communication/wire_bytes_rank_{r}": report["wire"] for r, report in enumerate(reports)}
+            by_rank = zip(self._ranks.members, reports, strict=True)
+            scalars |= {f"communication/wire_bytes_rank_{r}": report["wire"] for r, report in by_rank}
+        if self._ranks.everyone:
+            scalars["communication/ranks_present"] = len(reports)
         with without_a_trace(self._model, buffers=False):
             scalars |= self._evaluate([suspect for report in reports for suspect in report["suspects"]])
+        if self._writer is None:
+            self._open()
         self._write(scalars, k)
         if not self._described:
             self._describe(scalars)
@@ -147,7 +163,7 @@ class Monitor:
     def _assist(self) -> None:
         """What the other ranks do while rank 0 evaluates."""
 
-    def _report(self, estimates: dict[str, Tensor]) -> dict[str, Any]:
+    def _report(self, estimates: dict[str, Tensor], workers: int) -> dict[str, Any]:
         """This rank's sums of squares, and its workers that are farthest from the consensus."""
         optimizer = self._optimizer
         distance = torch.zeros(len(optimizer.own_workers), dtype=torch.float64)
@@ -164,7 +180,7 @@ class Monitor:
             for label, v in optimizer.method.diagnostics(b).items():
                 if label == "error_feedback":  # W cancels what all workers share, which would swamp the rest.
                     total = self._ranks.total(v.sum(dim=0), "logging")
-                    v = v - total / optimizer.network.num_workers
+                    v = v - total / workers
                 squares[f"{label}_norm"] = squares.get(f"{label}_norm", 0.0) + float(v.norm()) ** 2
         farthest = distance.topk(min(_SUSPECTS, len(distance)) if self._objective else 0).indices.tolist()
         # Copies, because a view would be sent with all of its storage.
@@ -174,12 +190,11 @@ class Monitor:
         self._loss, self._steps = 0.0, optimizer.steps
         return {"squares": squares, "suspects": suspects, "loss": loss, "wire": self._engine.transport.wire_bytes}
 
-    def _training(self, losses: list[Any]) -> dict[str, float]:
+    def _training(self, losses: list[Any], workers: int) -> dict[str, float]:
         """`losses` has each rank's sum over its workers, if the script has called `backward`."""
-        optimizer = self._optimizer
         sizes = {b.group: b.step_size for b in self._engine.blocks if b.step_size is not None}
         scalars = {"train/step_size" + (f"_group_{group}" if group else ""): size for group, size in sizes.items()}
-        return scalars if None in losses else scalars | {"train/loss": sum(losses) / optimizer.network.num_workers}
+        return scalars if None in losses else scalars | {"train/loss": sum(losses) / workers}
 
     def _evaluate(self, suspects: list[tuple[float, dict[str, Tensor]]]) -> dict[str, float]:
         scalars = {tag: float(v) for tag, v in self._metrics(self._model).items()} if self._metrics else {}

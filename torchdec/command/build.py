@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,10 @@ from torchdec.problems.objective import Objective
 from torchdec.support import checks
 from torchdec.support.text import Report, some
 from torchdec.theory import HardInstance
-from torchdec.training import defaults
+from torchdec.training import defaults, files
 from torchdec.training.problem import Plan, Problem
 from torchdec.transport import Ranks
+from torchdec.transport.exchange import divide
 
 PATHS = ("path", "test_path")
 _WORKERS, _HARD_WORKERS = 16, 9
@@ -57,6 +59,8 @@ def build(config: dict[str, Any], report: Report, ranks: Ranks | None = None) ->
     if config["problem"]["name"] == "hard":
         if config["model"]["name"] != "linear":
             raise ValueError("problem=hard has a model of its own. Leave model= out.")
+        if ranks and ranks.everyone:
+            raise ValueError("problem=hard has no answer without all its workers. Leave on_lost_peer= out.")
         network = _network(config, _HARD_WORKERS)
         instance = HardInstance(network.num_workers, **_options(config["problem"]))
         if isinstance(chosen, methods.Optimal) and chosen.radius is None:
@@ -68,7 +72,18 @@ def build(config: dict[str, Any], report: Report, ranks: Ranks | None = None) ->
     network = _network(config, len(data.sites) if data.sites else _WORKERS)
     workers, holding = _deal(data, network, config["partition"], plan.seed, ranks or Ranks(), report)
     weights = objective.row_weights(data.targets, data.classes or (), totals=data.rows_by_class)
-    rows = objective, data.features, data.targets, workers, network.num_workers, len(data.classes or ()), data.test
+    features, targets = data.features, data.targets
+    if ranks and ranks.everyone and not holding:  # What is reported is then about the ranks that are there.
+        holders = np.repeat(np.arange(ranks.size), np.diff(divide(network.num_workers, ranks.size)))
+        own = holders[workers] == ranks.rank
+        features, targets, workers, weights = (
+            features[own],
+            targets[own],
+            workers[own],
+            weights if weights is None else weights[own],
+        )
+        holding = Holding.by_site(ranks, holders, np.bincount(workers, minlength=network.num_workers))
+    rows = objective, features, targets, workers, network.num_workers, len(data.classes or ()), data.test
     problem: Problem
     if (build_model := model(config["model"])) is None:
         problem = LinearProblem(*rows, weights, holding)
@@ -172,6 +187,12 @@ def _faulty(network: Network, config: dict[str, Any]) -> Network:
         if len(faults["split"]) != 2:
             raise ValueError(f"faults.split must be two rounds, [start,stop]; got {faults['split']}.")
         network = networks.Partition(network, *faults["split"])
+    if faults["replay"] is not None:
+        path = Path(to_absolute_path(faults["replay"]))
+        found = files.load(path / files.RESULT if path.is_dir() else path)
+        if not isinstance(found, dict) or found.get("outages") is None:
+            raise ValueError(f"{path} is not the result of a run on several ranks with on_lost_peer=continue.")
+        network = networks.Replay(network, found["outages"])
     return network
 
 

@@ -10,13 +10,47 @@ from torchdec.command.build import Job
 from torchdec.linear.goal import Goal
 from torchdec.linear.problem import LinearProblem
 from torchdec.optimizer import DecentralizedOptimizer, engine_of
+from torchdec.problems.rows import RowProblem
 from torchdec.support.text import Report, some
+from torchdec.training import files
 
 
-def finish(
+def conclude(
+    job: Job, optimizer: DecentralizedOptimizer, goal: Goal | None, optimum: float | None, report: Report
+) -> dict[str, Any]:
+    """The result, with the answer left in the optimizer's model. Every rank that is there must call it."""
+    worst, proof = _finish(job, optimizer, goal, report)
+    problem, fix = job.problem, "set problem.class_weight=balanced"
+    if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
+        report(warning)
+    return _result(job, optimizer, worst, optimum) | proof | _absences(job, optimizer, report)
+
+
+def is_outdone(result: dict[str, Any], directory: Path, since: float) -> bool:
+    """Whether a group of at least as many ranks has ended apart from this one, and written its result there."""
+    path = directory / files.RESULT
+    if not result["missing_ranks"] or not path.exists() or path.stat().st_mtime < since:
+        return False
+    return len(files.load(path).get("missing_ranks") or ()) <= len(result["missing_ranks"])
+
+
+def _absences(job: Job, optimizer: DecentralizedOptimizer, report: Report) -> dict[str, Any]:
+    ranks, order = engine_of(optimizer).ranks, job.problem.order
+    if not ranks.everyone:
+        return {"missing_ranks": None, "outages": None}
+    if missing := sorted(set(range(ranks.everyone)) - set(ranks.members)):
+        report(f"The run ends without rank {some(missing)}. The answer and its figures are for the other ranks' rows.")
+    told = {repr(outage): outage for own in ranks.gather(optimizer.outages, "the result") for outage in own}
+    outages = sorted(told.values(), key=lambda outage: (outage["rounds"][0], outage["ranks"]))
+    for outage in outages if order is not None else ():
+        outage["workers"] = [order[own].tolist() for own in outage["workers"]]  # type: ignore[index]
+    return {"missing_ranks": missing, "outages": outages}
+
+
+def _finish(
     job: Job, optimizer: DecentralizedOptimizer, goal: Goal | None, report: Report
 ) -> tuple[float, dict[str, Any]]:
-    """Leaves the answer in the optimizer's model. Returns the worst objective, and the result's certificate."""
+    """The worst objective, and the result's certificate."""
     if goal is None:
         optimizer.consensus()
         worst = job.problem.worst_objective(optimizer)
@@ -33,7 +67,7 @@ def finish(
     return worst, {"lower_bound": certificate.lower_bound, "certified_gap": gap, "certificate_bytes": size}
 
 
-def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: float | None) -> dict[str, Any]:
+def _result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: float | None) -> dict[str, Any]:
     problem, model = job.problem, optimizer.model
     metrics = problem.metrics(model)
     found = {
@@ -49,7 +83,7 @@ def result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: f
         "num_workers": job.network.num_workers,
         "bytes_sent": optimizer.bytes_sent,
         "setup_bytes": problem.setup_bytes(job.method, job.plan),
-        "train_rows": job.data and int(job.data.rows_by_class.sum()),
+        "train_rows": sum(problem.holding.present) if isinstance(problem, RowProblem) else None,
         "test_rows": (job.data and job.data.test_rows) or None,
         "sites": job.data and job.data.sites,
     }
@@ -97,6 +131,8 @@ def table(result: dict[str, Any], directory: Path) -> str:
         f"{result['method']}, {result['num_workers']} workers, {result['rounds']} rounds of {result['local_steps']} "
         f"steps, {result['bytes_sent'] / 1e6:,.1f} MB sent, {result['seconds']:.1f} s"
     )
+    if result["missing_ranks"]:
+        rows["missing"] = f"rank {some(result['missing_ranks'])}; the figures are for the other ranks' rows"
     rows["files"] = str(directory)
     return "\n".join(f"{name:<16}{value}" for name, value in rows.items())
 

@@ -78,7 +78,8 @@ def _run_hydra(action: str, verbose: bool) -> None:
 def _start_logging() -> None:
     log = logging.getLogger("torchdec")
     log.handlers, log.propagate = [logging.StreamHandler()], False
-    log.setLevel(logging.WARNING if joining.rank() else logging.INFO)
+    log.setLevel(logging.INFO)
+    log.handlers[0].setLevel(logging.WARNING if joining.rank() else logging.INFO)
 
 
 def _thread_error(failure: threading.ExceptHookArgs) -> None:

@@ -45,6 +45,7 @@ class Faults:
     offline: float = MISSING
     offline_rounds: int = MISSING
     split: list[int] | None = MISSING
+    replay: str | None = MISSING
 
 
 @dataclass

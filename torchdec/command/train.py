@@ -13,12 +13,12 @@ from torchdec.command import closing, schema
 from torchdec.command.build import PATHS, Job, build
 from torchdec.linear.goal import Goal
 from torchdec.linear.problem import LinearProblem
-from torchdec.problems.rows import RowProblem
 from torchdec.support import checks
 from torchdec.support.text import Report
 from torchdec.training import files, run
 from torchdec.training.problem import set_up
 from torchdec.transport import Ranks, joining
+from torchdec.transport.survivors import ranks_for
 
 # These keys do not change the iterates, so they may differ on resuming.
 _FREE: tuple[str, ...] = ("resume", "checkpoint_every", "log_every", "exact", "max_memory_gb", "timeout", "tolerance")
@@ -47,8 +47,18 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     for key in ("checkpoint_every", "log_every"):
         if config[key] is not None:
             checks.whole(key, config[key], minimum=int(key == "log_every"))
-    group = joining.join(checks.positive("timeout", config["timeout"]))
-    ranks = Ranks(group, config["timeout"])
+    timeout = checks.positive("timeout", config["timeout"])
+    lenient = checks.one_of("on_lost_peer", config["on_lost_peer"], ("raise", "continue")) == "continue"
+    ranks = ranks_for(
+        None if lenient else joining.join(timeout), timeout, config["on_lost_peer"], config["peer_timeout"]
+    )
+    try:
+        _train_on(ranks, config, directory, report, notes)
+    finally:
+        ranks.close()
+
+
+def _train_on(ranks: Ranks, config: dict[str, Any], directory: Path, report: Report, notes: list[str]) -> None:
     saved = run.read_checkpoint(ranks, directory, config["resume"])
     if saved and config["method"]["name"] == "auto":
         config["method"] = _method_of(saved["settings"], config["tolerance"])
@@ -56,7 +66,7 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     settings = _settings(config, job)
     stops = {key: config[key] for key in ("checkpoint_every", "log_every")}
     ranks.agree({**settings, **stops, "rounds": job.plan.rounds, "tolerance": job.tolerance})
-    optimizer, run_round = set_up(job.problem, job.network, job.method, job.plan, group)
+    optimizer, run_round = set_up(job.problem, job.network, job.method, job.plan, ranks)
     goal = Goal(job.problem, optimizer, job.tolerance) if isinstance(job.problem, LinearProblem) else None
     if saved:
         run.restore(optimizer, job.problem, goal, saved, directory, settings)
@@ -68,18 +78,22 @@ def _train(config: dict[str, Any], directory: Path, report: Report, notes: list[
     exact = config["exact"]
     optimum = None if exact is False else run.on_first_rank(ranks, lambda: job.problem.optimum(bool(exact)))
 
-    started, problem = time.perf_counter(), job.problem
+    began, started, problem = time.time(), time.perf_counter(), job.problem
     with run.ProblemMonitor(problem, optimizer, directory, optimum, config["log_every"], _hparams(config)) as monitor:
         run.train(optimizer, problem, run_round, goal, monitor, directory, settings, config["checkpoint_every"])
     seconds = time.perf_counter() - started
 
-    worst, proof = closing.finish(job, optimizer, goal, report)
-    fix = "set problem.class_weight=balanced"
-    if isinstance(problem, RowProblem) and (warning := problem.one_class_warning(optimizer.model, fix)):
-        report(warning)
-    result = closing.result(job, optimizer, worst, optimum) | proof | {"seconds": seconds, "notes": notes}
-    if not ranks.rank:
-        monitor.append({f"certificate/{key}": proof[key] for key in ("lower_bound", "certified_gap")})
+    def finish() -> tuple[dict[str, Any], bool]:
+        found = closing.conclude(job, optimizer, goal, optimum, report if ranks.rank else _log.warning)
+        return found | {"seconds": seconds, "notes": notes}, not ranks.rank
+
+    own_folder, (result, leads) = run.checkpoint_path(ranks, directory).parent, ranks.together(finish, "the result")
+    if leads:
+        if closing.is_outdone(result, directory, began):
+            _log.warning(f"The other ranks have ended without this one. Their result stays in {directory}.")
+            directory = own_folder
+        else:
+            monitor.append({f"certificate/{key}": result[key] for key in ("lower_bound", "certified_gap")})
         files.save(directory / files.MODEL, optimizer.model.state_dict())
         if job.data:
             described = {"classes": job.data.classes, "encoding": asdict(job.data.encoding), "model": config["model"]}

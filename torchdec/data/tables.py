@@ -71,7 +71,12 @@ def read_sites(source: Source, located: sites.Sites, options: Options, peers: Pe
     for table in aligned:
         if extra := [name for name in table.cells if name not in (*layout.columns, *source.ignore)]:
             report(f"{table.source}: left out the columns {some(extra)}, which {quoted(located.names[0])} lacks.")
-    fingerprint = hashlib.sha256(repr([located.names, peers.of_sites(digests)]).encode()).hexdigest()[:16]
+    told_digests = peers.of_sites(digests)
+    if changed := [
+        path for (at, path), own in zip(located.paths.items(), digests, strict=True) if own != told_digests[at]
+    ]:
+        raise ValueError(f"{changed[0]} has changed since the running job read it.")
+    fingerprint = hashlib.sha256(repr([located.names, told_digests]).encode()).hexdigest()[:16]
     return Read(aligned, roles, layout, fingerprint, "the sites' files")
 
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from torchdec.linear.certificate import Certificate
 from torchdec.linear.problem import LinearProblem
-from torchdec.optimizer import DecentralizedOptimizer
+from torchdec.optimizer import DecentralizedOptimizer, engine_of
 
 _LEAST_INTERVAL, _CHECKS_PER_DOUBLING = 8, 8
 _PAUSE = 1.5  # After a search that settled nothing, the run grows by this factor before the next.
@@ -25,28 +25,29 @@ class Goal:
     def __init__(self, problem: LinearProblem, optimizer: DecentralizedOptimizer, tolerance: float) -> None:
         self._problem, self._optimizer, self.tolerance = problem, optimizer, tolerance
         self._known, self._next_search = Certificate(0.0, math.inf, 0), 0
+        self._ranks = engine_of(optimizer).ranks
+        self._members = self._ranks.members  # whose rows the bounds are for
         self._at_start = problem.objective(problem.model("float64"))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"known": list(self._known), "next_search": self._next_search}
+        return {"known": list(self._known), "next_search": self._next_search, "members": self._members}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._known, self._next_search = Certificate(*state["known"]), state["next_search"]
+        self._members = state.get("members", self._members)
 
     def reached(self) -> bool:
         k = self._optimizer.round
         if not (self.tolerance and k) or k % max(_LEAST_INTERVAL, 2 ** k.bit_length() // 2 // _CHECKS_PER_DOUBLING):
             return False
-        worst = self._problem.worst_objective(self._optimizer)
-        if not self._suffices(worst) and k >= self._next_search:
-            self._search(worst, k)
-        return self._suffices(worst)
+        return self._ranks.together(self._check, "the certificate")
 
     def close(self, of_workers: bool = True) -> tuple[float, Certificate, str]:
         """The model becomes the answer. Returns an objective, its certificate, and a warning if one is due.
 
         The objective is the answer's, or with `of_workers` the worst among it and the workers'.
         """
+        self._share()
         problem, model = self._problem, self._optimizer.consensus()
         worst = self._problem.worst_objective(self._optimizer) if of_workers else problem.objective(model)
         if not self._suffices(worst):
@@ -57,6 +58,22 @@ class Goal:
             self._drop_small_weights(model)
             worst = max(worst, problem.objective(model))
         return worst, self._known, "" if self._suffices(worst) else self._shortfall(worst)
+
+    def _check(self) -> bool:
+        if 2 * self._ranks.size <= self._ranks.everyone:  # The others may be training on, and it may reach them again.
+            return False
+        self._share()
+        worst, k = self._problem.worst_objective(self._optimizer), self._optimizer.round
+        if not self._suffices(worst) and k >= self._next_search:
+            self._search(worst, k)
+        return self._suffices(worst)
+
+    def _share(self) -> None:
+        """If ranks come and go, they must know the same bounds, and only those for the rows that are there."""
+        if self._ranks.everyone:
+            self.load_state_dict(self._ranks.broadcast(self.state_dict(), "the certificate"))
+            if self._members != (members := sorted(self._ranks.members)):
+                self._known, self._next_search, self._members = Certificate(0.0, math.inf, 0), 0, members
 
     def _suffices(self, objective: float) -> bool:
         """No ratio can be proved if the optimum is 0. Then it suffices to be near 0, once a search has failed."""

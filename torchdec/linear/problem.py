@@ -72,6 +72,8 @@ class LinearProblem(RowProblem):
         return self._row_square**0.5 * max(self.settings.slopes or [1 if self.outputs == 1 else 2**0.5])
 
     def rounds(self, optimizer: DecentralizedOptimizer, plan: Plan) -> Callable[[], None]:
+        if self.holding.ranks.everyone:  # These are sums over all ranks, which are all there only now.
+            _ = self._moments, self._entries
         if plan.engine == "fused" and plan.device != "cpu":
             raise ValueError(f"The compiled kernel runs on the CPU. For device={plan.device}, add engine=autograd.")
         if _is_proximal(optimizer.method, plan):
@@ -123,7 +125,7 @@ class LinearProblem(RowProblem):
         parts = {place: sums(rows) for place, rows in holding.parts(own).items()}
         start = Start(x, self._moments, warm=beta is not None)
         work = partial(certify, self.settings, start, objective, self._entries, tight, needed)
-        return Certificate(*on_all_ranks(engine_of(optimizer).ranks, parts, holding.rows, work))
+        return Certificate(*on_all_ranks(engine_of(optimizer).ranks, parts, sum(holding.present), work))
 
     def _mean_answer(self, optimizer: DecentralizedOptimizer) -> np.ndarray:
         """`[features + 1, outputs]`. With a file per site, the same bits on any ranks: the search magnifies them."""
@@ -135,7 +137,7 @@ class LinearProblem(RowProblem):
             return joined(*optimizer.consensus().parameters())
         each = map(joined, *optimizer.worker_estimates().values())
         total = self.holding.in_order(dict(zip(self.holding.parts(optimizer.own_workers), each, strict=True)))
-        return total / len(self.sizes)
+        return total / len(self.holding.present)
 
     @property
     def feature_sizes(self) -> np.ndarray:

@@ -39,8 +39,10 @@ class ProximalRounds:
     ) -> None:
         self.optimizer, self._engine, self._longest = optimizer, engine_of(optimizer), max(sizes)
         features, targets, weights = rows
-        own, shard, x = optimizer.own_workers, sum(sizes) / len(sizes), self._engine.blocks[0].x
-        self._most = min(_MOST_SWING * unit * shard, _MOST_DECAY / (metric.stiffness or 1e-300))
+        (b,) = self._engine.blocks
+        own, shard, x = optimizer.own_workers, sum(sizes) / len(sizes), b.x
+        stiffness = metric.stiffness * max(b.r / (settings.weight_decay or 1), 1)  # See `Problem.penalty_share`.
+        self._most = min(_MOST_SWING * unit * shard, _MOST_DECAY / (stiffness or 1e-300))
         self._first = min(first * unit, self._most)
         self._least = _LEAST_SWING * self._first
 
@@ -64,8 +66,8 @@ class ProximalRounds:
             bounds=np.cumsum([0, *sizes[own.start : own.stop]]),
             outputs=outputs,
             loss=loss,
-            decay=float(optimizer.defaults["weight_decay"]),
-            l1=float(optimizer.defaults["l1"]),
+            decay=float(b.r),
+            l1=float(b.l1),
         )
         self._basis = basis(metric, outputs) if "compress" in self._engine.setup else None
         self._matrix, self._work = ascent.rows_of(metric.matrix), outputs * a.size + x.numel()

@@ -2,7 +2,7 @@
 
 from torchdec.networks.base import Network
 from torchdec.networks.custom import Cycle, FromFunction
-from torchdec.networks.faults import LinkLoss, Offline, Partition
+from torchdec.networks.faults import LinkLoss, Offline, Partition, Replay
 from torchdec.networks.random import ErdosRenyi, MovingWorkers, RandomGeometric, RandomMatching
 from torchdec.networks.regular import Complete, OnePeerExponential, Ring, RotatingStar, Star, Torus
 from torchdec.networks.trace import Trace
@@ -20,6 +20,7 @@ __all__ = [
     "Partition",
     "RandomGeometric",
     "RandomMatching",
+    "Replay",
     "Ring",
     "RotatingStar",
     "Star",

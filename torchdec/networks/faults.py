@@ -4,7 +4,8 @@ A fault removes links before W is built, so both ends know that a link is down a
 lost message as a zero would bias the answer; this does not.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,27 @@ class Partition(_Fault):
 
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return (k < self.start) | (k >= self.stop) | (np.isin(i, self.group) == np.isin(j, self.group))
+
+
+class Replay(_Fault):
+    """The graphs that a run with `on_lost_peer="continue"` really had, from its ranks' `optimizer.outages`."""
+
+    def __init__(self, network: Network, outages: Iterable[Mapping[str, Any]]) -> None:
+        try:
+            spells: Any = [[*map(sorted, outage["workers"]), *outage["rounds"]] for outage in outages]
+            self._outages = [(np.array(a, int), np.array(b, int), int(k), stop) for a, b, k, stop in spells]
+        except (KeyError, TypeError, ValueError):
+            raise ValueError('Each outage needs two lists of "workers", and "rounds" as [first, stop].') from None
+        super().__init__(network, outages=spells)
+        if (last := max((max(a + b, default=0) for a, b, *_ in spells), default=0)) >= self.num_workers:
+            raise ValueError(f"The outages name worker {last}, but the workers are 0 to {self.num_workers - 1}.")
+
+    def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        alive = np.ones(len(k), bool)
+        for a, b, start, stop in self._outages:
+            if (during := (k >= start) & (k < (np.inf if stop is None else stop))).any():
+                alive &= ~(during & (np.isin(i, a) & np.isin(j, b) | np.isin(i, b) & np.isin(j, a)))
+        return alive
 
 
 def _spells(seed: int, purpose: str, subject: np.ndarray, k: np.ndarray, length: int) -> np.ndarray:

@@ -41,7 +41,8 @@ def mean(stacked: dict[Key, Tensor], ranks: Ranks) -> dict[Key, Tensor]:
     means = {key: _mean(rows) for key, rows in stacked.items()}
     if ranks.size == 1:
         return means
-    return ranks.combine((len(next(iter(stacked.values()))), means), overall, "consensus()")
+    own = len(next(iter(stacked.values()))), means
+    return ranks.together(lambda: ranks.combine(own, overall, "consensus()"), "consensus()")
 
 
 def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from torchdec.methods import Clock, Method, steps
 from torchdec.methods.base import FIXED
 from torchdec.optimizer.flat import FlatBlock
+from torchdec.optimizer.repairs import Repairs
 from torchdec.optimizer.tracing import Listeners
 from torchdec.support import checks
 from torchdec.support.text import some
 from torchdec.transport import Neighbours, Ranks, Transport
 from torchdec.transport.exchange import Message
 from torchdec.transport.parcel import Parcel
+from torchdec.transport.survivors import Survivors
 
 ENDLESS = 2**62
 """As `rounds`, for a run without an end."""
@@ -29,6 +31,7 @@ class Engine:
     listeners: Listeners  # of the workers' losses
     sums = False  # whether the script's loss is the sum of the workers' losses, not their mean
     skipped = 0  # steps in which the method needed no gradient
+    repairs: Repairs | None = None  # if ranks may be lost
     _broken: frozenset[str] = frozenset()
 
     def __init__(self, method: Method, transport: Transport, setup: dict[str, Any]) -> None:
@@ -40,6 +43,8 @@ class Engine:
         for k in range(min(transport.network.period or 1, self.rounds, 256)):
             self._check_links(k)
         self.method = method.prepare(transport.network, self.rounds)
+        if isinstance(transport.ranks, Survivors):
+            self.repairs = Repairs(transport.ranks, self.method)
         if transport.network.period != 1:
             self.breaks(FIXED, f"{type(transport.network).__name__} changes")
 
@@ -98,6 +103,9 @@ class Engine:
             self._exchange()
         self.steps += steps
         self.skipped += 0 if used else steps
+        if self.repairs and self.steps % self.local_steps == 0:
+            ahead = self.repairs.after_round(self.round, self.blocks, list(map(self.answer, self.blocks))) - self.round
+            self.steps, self.skipped = (count + ahead * self.local_steps for count in (self.steps, self.skipped))
 
     def answer(self, b: FlatBlock) -> Tensor:
         return self.method.answer(b, self.clock(b)) if b.started else b.x
@@ -124,6 +132,8 @@ class Engine:
         )
 
     def _exchange(self) -> None:
+        for b in self.blocks if self.repairs else ():
+            b.ledger = b.ledger or {}
         sending = [(b, b.x, self.clock(b, self.local_steps)) for b in self.blocks]
         sent = [_checked(self.method.send(b, clock), len(self.transport.own)) for b, _, clock in sending]
         for (b, x, clock), (message, neighbours) in zip(sending, self._deliver(sent), strict=True):

@@ -19,7 +19,8 @@ from torchdec.optimizer.workers import Workers
 from torchdec.stacking import Call
 from torchdec.stacking.twins import named_tensors
 from torchdec.support import checks
-from torchdec.transport import Ranks, Transport
+from torchdec.transport import Transport
+from torchdec.transport.survivors import ranks_for
 
 # Without the wrapper that hides it from torch.compile, whose first call spends seconds importing the compiler.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
@@ -84,7 +85,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
         setup = start.describe(shapes, network, method, checks.whole("rounds", rounds), local_steps, compress)
         checks.one_of("loss_reduction", loss_reduction, ("mean", "sum"))
-        ranks = Ranks(process_group, timeout)
+        ranks = ranks_for(process_group, timeout, on_lost_peer, peer_timeout)
         split = None if workers_per_rank is None else [int(count) for count in workers_per_rank]
         ranks.agree({**setup, "loss_reduction": loss_reduction, "workers_per_rank": split})
 
@@ -129,6 +130,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def bytes_sent(self) -> int:
         """The size of all messages so far, over all links, as if each worker were a machine."""
         return self._engine.transport.bytes_sent
+
+    @property
+    def outages(self) -> list[dict[str, Any]]:
+        """With on_lost_peer="continue", when this rank was without another. `networks.Replay` takes such a list.
+
+        Each entry has the two "ranks", their "workers", and the "rounds" as [first, last + 1], or [first, None].
+        """
+        return self._engine.transport.outages()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One local step on every worker. Every `local_steps` calls end in one communication round."""
@@ -211,6 +220,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def full_state_dict(self) -> dict[str, Any] | None:
         """All ranks' workers in one state dict, on rank 0, which any number of ranks can load. All must call it."""
+        self._require_every_rank()
         parts = self._engine.ranks.gather(self.state_dict(), "a checkpoint")
         return saving.merge(parts) if parts else None
 
@@ -257,6 +267,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if p.grad is not None:
                 p.grad.div_(scale.to(p.device))  # type: ignore[union-attr]
         return bool(overflow)
+
+    def _require_every_rank(self) -> None:
+        if self._engine.repairs:
+            raise ValueError("With on_lost_peer='continue', ranks may be missing. Let each save its own state_dict().")
 
     def _is_over(self) -> bool:
         if (over := self.round >= self._engine.rounds) and not self._warned:

@@ -9,7 +9,7 @@ Format 1:
     steps, bytes_sent, scale
 
 A block's `position` within the method's iterations, the `skipped` steps and the scale's `smoothness` may be absent.
-Then an iteration is a round, and no step was skipped.
+Then an iteration is a round, and no step was skipped. `outages` is there if ranks could be lost.
 """
 
 import copy
@@ -27,6 +27,7 @@ from torchdec.optimizer.flat import FlatBlock
 from torchdec.optimizer.groups import Groups
 from torchdec.stacking.twins import named_tensors, set_tensor
 from torchdec.support import checks
+from torchdec.transport.survivors import Survivors
 
 FORMAT = 1
 _KEYS = ("setup", "own_workers", "workers", "blocks", "state", "steps", "bytes_sent")
@@ -79,6 +80,7 @@ def pack_workers(engine: Engine) -> dict[str, Any]:
         "steps": engine.steps,
         "skipped": engine.skipped,
         "bytes_sent": engine.transport.bytes_sent,
+        **({"outages": copy.deepcopy(engine.ranks.outages)} if isinstance(engine.ranks, Survivors) else {}),
     }
 
 
@@ -138,15 +140,23 @@ def unpack_workers(engine: Engine, saved: dict[str, Any]) -> None:
         engine.blocks.append(b)
     engine.steps, engine.transport.bytes_sent = saved["steps"], saved["bytes_sent"]
     engine.skipped = saved.get("skipped", 0)
+    if engine.repairs and isinstance(engine.ranks, Survivors):
+        engine.ranks.outages = copy.deepcopy(saved.get("outages", []))
+        engine.repairs.loaded(engine.round, engine.blocks, list(map(engine.answer, engine.blocks)))
 
 
-def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fix: str) -> None:
+def check_workers(saved: Any, newest: int, engine: Engine, fix: str) -> None:
     """Refuse what `unpack_workers` could not load whole. `fix` is for a state dict that lacks some own workers."""
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
         raise ValueError("This is not the state dict of a DecentralizedOptimizer: it has no format version.")
     if saved["format"] > newest:
         raise ValueError(f"The state dict has format {saved['format']}, newer than {newest}. Upgrade torchdec.")
     _require(saved, _KEYS)
+    if "outages" in saved and not engine.repairs:
+        raise ValueError("The checkpoint is one rank's, from a run with on_lost_peer='continue'. Resume it as such.")
+    setup, own = engine.setup, engine.transport.own
+    if not engine.method.has_horizon:  # The run may be made longer.
+        setup = setup | {"rounds": saved["setup"].get("rounds")}
     if mismatch := checks.differences(setup, saved["setup"], "in the checkpoint"):
         raise ValueError(
             f"The checkpoint is of another model, network or method: {mismatch}. Build the optimizer as it was built "
@@ -164,11 +174,7 @@ def check_workers(saved: Any, newest: int, setup: dict[str, Any], own: range, fi
 
 
 def _check(engine: Engine, param_groups: list[dict[str, Any]], saved: dict[str, Any]) -> None:
-    fix = "Save with full_state_dict() to resume on other ranks."
-    setup = engine.setup
-    if not engine.method.has_horizon and isinstance(saved, dict):  # The run may be made longer.
-        setup = setup | {"rounds": saved.get("setup", setup).get("rounds")}
-    check_workers(saved, FORMAT, setup, engine.transport.own, fix)
+    check_workers(saved, FORMAT, engine, "Save with full_state_dict() to resume on other ranks.")
     _require(saved, ("param_groups", "scale"))
     sizes = [[len(group["params"]) for group in groups] for groups in (param_groups, saved["param_groups"])]
     stacked = dict(engine.workers.named_parameters())

@@ -38,7 +38,13 @@ class Holding:
 
     @property
     def is_partial(self) -> bool:
-        return self.ranks.size > 1
+        return len(self.held) < len(self.sizes)
+
+    @property
+    def present(self) -> list[int]:
+        """The sizes of the shards on the ranks that are there."""
+        bounds = [0, *accumulate(self.workers_per_rank or [len(self.sizes)])]
+        return [size for rank in self.ranks.members for size in self.sizes[bounds[rank] : bounds[rank + 1]]]
 
     def rows_of(self, workers: range) -> slice:
         """Among those that are held."""

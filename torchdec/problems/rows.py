@@ -58,6 +58,9 @@ class RowProblem(Problem):
                 metrics |= self.settings.metrics(self.holding.of_ranks(self.settings.tally(outputs, rows[1])), part)
         return metrics
 
+    def penalty_share(self, own: range) -> float:
+        return sum(self.sizes[own.start : own.stop]) / self.holding.rows * len(self.sizes) / len(own)
+
     def own_rows(self, optimizer: DecentralizedOptimizer, plan: Plan) -> tuple[Sampler, Any, np.ndarray]:
         """The sampler, features and targets of this process's workers."""
         own = optimizer.own_workers
@@ -76,7 +79,10 @@ class RowProblem(Problem):
 
     def _over_all_rows(self, objectives: np.ndarray) -> np.ndarray:
         """From objectives on the rows that are held."""
-        return self.holding.of_ranks(len(self.targets) / self.holding.rows * objectives)
+        if not self.holding.is_partial:
+            return objectives
+        total = self.holding.of_ranks(len(self.targets) * np.append(objectives, 1))
+        return total[:-1] / total[-1]
 
     @staticmethod
     def _precision(dtype: str) -> torch.dtype:

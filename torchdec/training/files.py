@@ -17,6 +17,7 @@ FORMATS = {CHECKPOINT: 1, ENCODING: 2, RESULT: 1}
 _BEFORE_THE_KEY = {
     "compress": False,
     "on_lost_peer": "raise",
+    "faults": {"replay": None},
     "model": {"name": "linear"},
     "problem": {"class_weight": None},
 }

@@ -5,11 +5,10 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchdec.methods import Method, Scale
@@ -17,6 +16,7 @@ from torchdec.methods.base import SMOOTH
 from torchdec.networks import Network
 from torchdec.optimizer import DecentralizedOptimizer, answers, engine_of, saving
 from torchdec.support.memory import DEFAULT_LIMIT_GB, require_memory
+from torchdec.transport.survivors import ranks_for
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
 _PACKING_COPIES = 10  # mostly temporaries in float64
@@ -58,6 +58,10 @@ class Problem(ABC):
 
     def groups(self, method: Method, plan: Plan) -> list[dict[str, Any]] | None:
         return None
+
+    def penalty_share(self, own: range) -> float:
+        """A factor on these workers' penalties, such that any ranks that remain solve the problem of their own rows."""
+        return 1.0
 
     def setup_bytes(self, method: Method, plan: Plan) -> int:
         """What is sent once, before the first round."""
@@ -118,10 +122,11 @@ def _device(name: str, dtype: torch.dtype) -> torch.device:
 
 
 def set_up(
-    problem: Problem, network: Network, method: Method, plan: Plan, group: dist.ProcessGroup | None = None
+    problem: Problem, network: Network, method: Method, plan: Plan, group: Any = None
 ) -> tuple[DecentralizedOptimizer, Callable[[], None]]:
-    """The optimizer, and the function that runs its next round."""
-    workers = -(-network.num_workers // (1 if group is None else dist.get_world_size(group)))
+    """The optimizer, and the function that runs its next round. `group` is a process group, or `Ranks`."""
+    ranks = ranks_for(group, plan.timeout, plan.on_lost_peer, plan.peer_timeout)
+    workers = -(-network.num_workers // ranks.size)
     workers = max(problem.workers_per_rank or [workers])
     copies = method.copies + _SCRATCH_COPIES + _PACKING_COPIES * plan.compress
     require_memory(
@@ -143,17 +148,21 @@ def set_up(
         weight_decay=problem.weight_decay,
         l1=problem.l1,
         params=problem.groups(method, plan),
-        process_group=group,
+        process_group=cast(Any, ranks),
         workers_per_rank=problem.workers_per_rank,
-        timeout=plan.timeout,
         compress=plan.compress,
         on_lost_peer=plan.on_lost_peer,
-        peer_timeout=plan.peer_timeout,
     )
     if plan.device != "cpu":  # The model stays, as objectives are evaluated on the CPU, in float64.
         optimizer.workers.to(_device(plan.device, next(model.parameters()).dtype))
         for b in engine_of(optimizer).blocks:
             b.relink()
+    if ranks.everyone:
+        share = problem.penalty_share(optimizer.own_workers)
+        for settings in optimizer.param_groups:
+            settings.update({key: share * settings[key] for key in ("weight_decay", "l1")})
+        for b in engine_of(optimizer).blocks:
+            b.r, b.l1 = share * b.r, share * b.l1
     if problem.kinks:
         engine_of(optimizer).breaks(SMOOTH, f"this one has kinks ({problem.kinks})")
     return optimizer, problem.rounds(optimizer, plan)

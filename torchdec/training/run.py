@@ -100,18 +100,28 @@ def on_first_rank(ranks: Ranks, function: Callable[[], T]) -> T:
     return result
 
 
+def checkpoint_path(ranks: Ranks, directory: Path) -> Path:
+    """If ranks may be lost, each has its own."""
+    return directory / f"rank_{ranks.rank}" / files.CHECKPOINT if ranks.everyone else directory / files.CHECKPOINT
+
+
 def read_checkpoint(ranks: Ranks, directory: Path, resume: bool) -> dict[str, Any] | None:
-    """The directory's, if it has one. Only rank 0 needs to see the file."""
-    path = directory / files.CHECKPOINT
+    """The directory's, if it has one. Only rank 0 needs to see a file that is for all ranks."""
+    path = checkpoint_path(ranks, directory)
 
     def read() -> dict[str, Any] | None:
+        if any(directory.glob(files.CHECKPOINT if ranks.everyone else f"rank_*/{files.CHECKPOINT}")):
+            raise ValueError(
+                f"{directory} holds a run with another on_lost_peer or number of ranks. Repeat that run's settings, or "
+                "choose another hydra.run.dir."
+            )
         if not path.exists():
             return None
-        if not resume and not _is_of_this_launch(path):
+        if not (resume or ranks.late or _is_of_this_launch(path)):
             raise ValueError(f"{directory} already holds a run. Add resume=true, or choose another hydra.run.dir.")
         return files.load_checkpoint(path)
 
-    return on_first_rank(ranks, read)
+    return read() if ranks.everyone else on_first_rank(ranks, read)
 
 
 def _is_of_this_launch(path: Path) -> bool:
@@ -128,9 +138,10 @@ def restore(
     directory: Path,
     settings: dict[str, Any],
 ) -> None:
-    files.require_same_run(path := directory / files.CHECKPOINT, saved["settings"], settings)
+    ranks = engine_of(optimizer).ranks
+    files.require_same_run(path := checkpoint_path(ranks, directory), saved["settings"], settings)
     try:
-        optimizer.load_state_dict(saving.reordered(saved["optimizer"], problem.order))
+        optimizer.load_state_dict(saving.reordered(saved["optimizer"], None if ranks.everyone else problem.order))
     except ValueError as error:
         raise ValueError(f"{path} was left as it is. {error}") from None
     if goal and saved.get("goal"):
@@ -148,15 +159,19 @@ def train(
     checkpoint_every: int | None,
 ) -> None:
     ranks, last, launch = engine_of(optimizer).ranks, optimizer.rounds, joining.launch().name
+    path, stops_alone = checkpoint_path(ranks, directory), ranks.size == 1 or ranks.everyone
 
     def save() -> None:
         # Shuffles, graphs and random directions are functions of the seeds in `settings` and of the step count, so
         # these two are the whole data order and random state.
+        content = {"settings": settings, "goal": goal and goal.state_dict(), "launch": launch}
+        if ranks.everyone:
+            path.parent.mkdir(exist_ok=True)
+            return files.save(path, content | {"optimizer": optimizer.state_dict()})
         state = optimizer.full_state_dict()
         if state and problem.order is not None:
             state = saving.reordered(state, problem.order.argsort())
-        content = {"settings": settings, "optimizer": state, "goal": goal and goal.state_dict(), "launch": launch}
-        on_first_rank(ranks, lambda: files.save(directory / files.CHECKPOINT, content))
+        on_first_rank(ranks, lambda: files.save(path, content | {"optimizer": state}))
 
     total = None if goal and goal.tolerance else last
     progress = tqdm(total=total, initial=optimizer.round, unit="round", disable=ranks.rank > 0, mininterval=0.5)
@@ -164,13 +179,13 @@ def train(
         done = optimizer.round >= last or bool(goal and goal.reached())
         while not done:
             run_round()
-            progress.update()
             k = optimizer.round
+            progress.update(k - progress.n)
             done = k == last or bool(goal and goal.reached())
             monitor.after_round(last=done)
             due = done or bool(checkpoint_every and k % checkpoint_every == 0)
-            stop = signals[0] if signals and ranks.size == 1 else 0
-            if ranks.size > 1 and (due or k % monitor.every == 0):  # Ranks can agree only where they meet anyway.
+            stop = signals[0] if signals and stops_alone else 0
+            if not stops_alone and (due or k % monitor.every == 0):  # Ranks can agree only where they meet anyway.
                 stop = ranks.combine(signals[0] if signals else 0, max, "logging")
             if due or stop:
                 monitor.flush()

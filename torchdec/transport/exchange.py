@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
@@ -36,6 +37,18 @@ class Transport:
         self.bytes_sent = 0  # over all links, as if every worker were a machine
         self.wire_bytes = 0  # by this process to others
 
+    def outages(self) -> list[dict[str, Any]]:
+        """When this rank's links to another were really missing."""
+
+        def workers(rank: int) -> list[int]:
+            return list(range(*self.bounds[rank : rank + 2]))
+
+        me = self.bounds.index(self.own.start)
+        return [
+            {"ranks": (pair := sorted([me, peer])), "workers": list(map(workers, pair)), "rounds": rounds}
+            for peer, *rounds in getattr(self.ranks, "outages", [])
+        ]
+
     def exchange(self, k: int, messages: list[Message]) -> tuple[list[Message], Neighbours]:
         """Round k. Returns the messages with the rows of neighbours on other ranks appended, and the links."""
         links = self.network.links(k)
@@ -55,12 +68,17 @@ class Transport:
         received = iter(self._swap_rows(parts, outgoing, incoming, row_bytes, k) if parts else [])
         rows = np.concatenate([np.array(self.own), *incoming.values()])
         messages = [tuple(next(received) for _ in message) for message in messages]
-        return messages, Neighbours(self.network, k, links, rows, len(self.own))._expect(messages)
+        neighbours = Neighbours(self.network, k, links, rows, len(self.own))
+        neighbours._ranks = rank_of[rows]
+        return messages, neighbours._expect(messages)
 
     def _swap_rows(
         self, parts: list[Tensor], outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray], width: int, k: int
     ) -> list[Tensor]:
-        """All parts of a row travel as one string of bytes, whatever their dtypes: one message per peer."""
+        """All parts of a row travel as one string of bytes, whatever their dtypes: one message per peer.
+
+        Ranks that are missing are taken out of `incoming`.
+        """
         raw = [
             part.contiguous().as_strided([part.numel()], [1]).view(torch.uint8).view(len(part), -1) for part in parts
         ]
@@ -68,7 +86,11 @@ class Transport:
         send = {peer: torch.cat([part[rows] for part in raw], dim=1).to(wire) for peer, rows in outgoing.items()}
         counts = [len(rows) for rows in incoming.values()]
         inbox = raw[0].new_empty(sum(counts), width, device=wire)
-        self.ranks.swap(send, dict(zip(incoming, inbox.split(counts), strict=True)), f"round {k}")
+        receive = dict(zip(incoming, inbox.split(counts), strict=True))
+        if missing := self.ranks.exchange(k, send, receive):
+            for peer in missing:
+                del incoming[peer], send[peer]
+            inbox = torch.cat([inbox[:0], *(receive[peer] for peer in incoming)])
         self.wire_bytes += sum(payload.numel() for payload in send.values())
         arrived = inbox.split([part.shape[1] for part in raw], dim=1)
         return [

@@ -22,11 +22,24 @@ T = TypeVar("T")
 _ROUND, _REPORT, _PROBE = range(3)
 
 
+def to_bytes(value: Any) -> Tensor:
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    return torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8)
+
+
+def from_bytes(payload: Tensor) -> Any:
+    return torch.load(io.BytesIO(payload.cpu().numpy().tobytes()), map_location="cpu", weights_only=True)
+
+
 class Ranks:
     """The processes of a group. Without a group this process is alone, and nothing is sent.
 
     Messages travel from `device`: the CPU if the group has a backend for it, as gloo cannot send any other tensor.
     """
+
+    late = False  # whether this rank has joined a job that was running
+    everyone = 0  # the number of all ranks, if some may be missing; else 0
 
     def __init__(self, group: dist.ProcessGroup | None = None, timeout: float = 300.0) -> None:
         self.group, self.timeout = group, checks.positive("timeout", timeout)
@@ -38,9 +51,26 @@ class Ranks:
                 dist.all_reduce(torch.zeros(1, device=self.device), group=group)  # NCCL's first call needs every rank.
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.size > 1:
+        if self.size > 1 or self.everyone:
             raise TypeError("A process group cannot be copied or pickled. Save the optimizer's state_dict() instead.")
         return {**self.__dict__, "group": None}
+
+    @property
+    def members(self) -> list[int]:
+        """The ranks that take part in a gather, by their numbers in the whole job."""
+        return list(range(self.size))
+
+    def close(self) -> None:
+        """A process group is its maker's to end."""
+
+    def exchange(self, k: int, send: dict[int, Tensor], receive: dict[int, Tensor]) -> list[int]:
+        """Round k's messages. Returns the ranks whose messages are missing."""
+        self.swap(send, receive, f"round {k}")
+        return []
+
+    def together(self, function: Callable[[], T], during: str) -> T:
+        """Work of all ranks that are there. If some may be lost, `function` may be called again with fewer."""
+        return function()
 
     def swap(self, send: dict[int, Tensor], receive: dict[int, Tensor], during: str, tag: int = _ROUND) -> None:
         """One batch of messages, keyed by rank. Every rank posts in the order of ranks, so no two wait in a circle."""
@@ -100,9 +130,7 @@ class Ranks:
             raise ValueError(f"The ranks disagree: {mismatch}. Start every rank with the same settings.")
 
     def _send(self, value: Any, peers: list[int], during: str) -> None:
-        buffer = io.BytesIO()
-        torch.save(value, buffer)
-        payload = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).to(self.device)
+        payload = to_bytes(value).to(self.device)
         for tensor in (torch.tensor([len(payload)], device=self.device), payload):
             self.swap(dict.fromkeys(peers, tensor), {}, during, _REPORT)
 
@@ -111,7 +139,7 @@ class Ranks:
         self.swap({}, {peer: size}, during, _REPORT)
         payload = torch.empty(int(size), dtype=torch.uint8, device=self.device)
         self.swap({}, {peer: payload}, during, _REPORT)
-        return torch.load(io.BytesIO(payload.cpu().numpy().tobytes()), map_location="cpu", weights_only=True)
+        return from_bytes(payload)
 
     def _closed(self, peer: int) -> bool:
         try:

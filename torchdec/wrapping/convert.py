@@ -12,7 +12,8 @@ from torchdec.optimizer import DecentralizedOptimizer, original, start
 from torchdec.optimizer.engine import Engine
 from torchdec.stacking.twins import check_layers
 from torchdec.support import checks
-from torchdec.transport import Ranks, Transport, joining
+from torchdec.transport import Transport, joining
+from torchdec.transport.survivors import ranks_for
 from torchdec.wrapping import habits, local, saving
 from torchdec.wrapping.team import Team
 from torchdec.wrapping.wrapper import Wrapper
@@ -70,10 +71,19 @@ def decentralize(
     setup = start.describe(shapes, network, method, rounds, local_steps, compress)
     setup["optimizer"] = type(optimizer).__name__
     batch_dim = None if batch_dim is None else checks.whole("batch_dim", batch_dim, minimum=0)
-    ranks = team.ranks if team else Ranks(_group(process_group, root, timeout), timeout)
+    if on_lost_peer == "raise":
+        process_group = _group(process_group, root, timeout)
+    elif rounds is None or team:
+        raise ValueError(
+            "on_lost_peer='continue' needs rounds=, so that a rank that was away ends with the others, and a model "
+            "with one optimizer."
+        )
+    if team and team.ranks.everyone:
+        raise ValueError("A model with on_lost_peer='continue' can have only one optimizer.")
+    ranks = team.ranks if team else ranks_for(process_group, timeout, on_lost_peer, peer_timeout)
     ranks.agree({**setup, "trained": [name for name, p in root.named_parameters() if p.requires_grad]})
     engine = Engine(method, Transport(network, ranks), setup)
-    resumed = saving.loaded_early(optimizer, setup, engine.transport.own)
+    resumed = saving.loaded_early(optimizer, engine)
 
     # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
     if team is None:

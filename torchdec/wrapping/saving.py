@@ -36,7 +36,7 @@ def pack(team: Team, optimizer: torch.optim.Optimizer, engine: Engine) -> dict[s
         "state": copy.deepcopy(inner["state"]) | {_OURS: ours},
         "param_groups": saving.packed_groups(optimizer.param_groups),
     }
-    if team.ranks.size == 1:
+    if team.ranks.size == 1 or engine.repairs:
         return own
     timer = waiting_for_ranks()
     try:
@@ -58,7 +58,7 @@ def unpack(team: Team, optimizer: torch.optim.Optimizer, engine: Engine, saved: 
     state = dict(saved["state"])
     ours = state.pop(_OURS, None)
     if ours is not None:
-        _check(ours, engine.setup, engine.transport.own)
+        _check(ours, engine)
         rows = saving.own_rows(ours, engine.transport.own)
         state = {key: local.rows_of_state(values, rows) for key, values in state.items()}
     twin = local.unhooked(optimizer)
@@ -77,14 +77,14 @@ def unpack(team: Team, optimizer: torch.optim.Optimizer, engine: Engine, saved: 
         team.take(named_tensors(team.root)[name], values)
 
 
-def loaded_early(optimizer: Any, setup: dict[str, Any], own: range) -> dict[str, Any] | None:
+def loaded_early(optimizer: Any, engine: Engine) -> dict[str, Any] | None:
     """The state dict, if a script has loaded one of ours into the plain optimizer."""
     if _OURS not in optimizer.state:
         return None
     saved = local.unhooked(optimizer).state_dict()
-    _check(saved["state"][_OURS], setup, own)
+    _check(saved["state"][_OURS], engine)
     return saved
 
 
-def _check(ours: dict[str, Any], setup: dict[str, Any], own: range) -> None:
-    saving.check_workers(ours, FORMAT, setup, own, fix="Load the first rank's, which holds all workers.")
+def _check(ours: dict[str, Any], engine: Engine) -> None:
+    saving.check_workers(ours, FORMAT, engine, fix="Load the first rank's, which holds all workers.")

@@ -77,6 +77,7 @@ class Wrapper(DecentralizedOptimizer):
         return with_save_hooks(self, lambda: saving.pack(self._team, self.optimizer, self._engine))
 
     def full_state_dict(self) -> dict[str, Any] | None:
+        self._require_every_rank()
         state_dict = self.state_dict()
         return None if self._team.ranks.rank else state_dict
 

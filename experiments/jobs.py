@@ -1,0 +1,114 @@
+"""The command on several ranks of this machine, each of which can be killed, frozen and started again."""
+
+import os
+import random
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from experiments.crashes import saved_round
+from torchdec.command.main import main
+
+_CONTEXT = get_context("forkserver")  # A rank then starts without seconds of imports.
+_CONTEXT.set_forkserver_preload(
+    [
+        "torchdec.command.train",
+        "torchdec.linear.proximal",
+        "sklearn.datasets",
+        "sklearn.model_selection",
+        "torch.utils.tensorboard",
+    ]
+)
+
+
+def free_ports(count: int) -> int:
+    """The first of so many, below those that the system hands out by itself."""
+    while True:
+        first = random.SystemRandom().randrange(20_000, 32_000)
+        with suppress(OSError), ExitStack() as taken:
+            for port in range(first, first + count):
+                taken.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+
+
+def meeting_place(size: int) -> dict[str, str]:
+    """The environment of ranks on loopback, but for RANK."""
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_ports(1 + size)), "WORLD_SIZE": str(size)}
+    return place | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+
+
+class Job:
+    """Its files go to `folder`/run, and rank r's output to `folder`/r.log."""
+
+    def __init__(self, folder: Path, line: str, size: int = 4, patience: float = 200.0) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.directory, self.size, self._patience = folder, folder / "run", size, patience
+        self._words, self._environment = [*line.split(), "hydra.run.dir=run"], meeting_place(size)
+        self.processes: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for rank in self.processes:
+            self.kill(rank)
+
+    def start(self, *ranks: int, home: Path | None = None, before: Callable[[], object] | None = None) -> None:
+        """By default all. They run in `home`, and call `before` first."""
+        for rank in ranks or range(self.size):
+            environment, log = self._environment | {"RANK": str(rank)}, self.folder / f"{rank}.log"
+            arguments = self._words, environment, home or self.folder, log, before
+            self.processes[rank] = _CONTEXT.Process(target=_rank, args=arguments)
+            self.processes[rank].start()
+
+    def kill(self, rank: int) -> None:
+        self.processes[rank].kill()
+        self.processes[rank].join()
+
+    def freeze(self, rank: int, frozen: bool = True) -> None:
+        os.kill(self.processes[rank].pid, signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def round(self, rank: int) -> int:
+        """Of its own checkpoint. One that cannot be read raises."""
+        return saved_round(self.directory / f"rank_{rank}" / "checkpoint.pt")
+
+    def until(self, condition: Callable[[], object]) -> None:
+        deadline = time.monotonic() + self._patience
+        while not condition():
+            if time.monotonic() > deadline or not self.is_running():
+                if condition():
+                    return
+                raise RuntimeError(f"The job hangs, or has ended too soon:\n{self.output()}")
+            time.sleep(0.05)
+
+    def is_running(self) -> bool:
+        return any(process.is_alive() for process in self.processes.values())
+
+    def wait(self) -> list[int]:
+        """Each rank's exit status."""
+        self.until(lambda: not self.is_running())
+        return [self.processes[rank].exitcode for rank in range(self.size)]
+
+    def output(self) -> str:
+        return "\n".join(log.read_text() for log in sorted(self.folder.glob("*.log")))
+
+
+def _rank(words: list[str], environment: dict[str, str], home: Path, log: Path, before: Any) -> None:
+    torch.set_num_threads(1)
+    with log.open("a") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    os.environ.update(environment)
+    os.chdir(home)
+    sys.argv = ["torchdec", *words]
+    if before:
+        before()
+    main()
