@@ -51,7 +51,7 @@ class Job:
     def __init__(self, folder: Path, line: str, size: int = 4, patience: float = 200.0) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.directory, self.size, self._patience = folder, folder / "run", size, patience
-        self._words, self._environment = [*line.split(), "hydra.run.dir=run"], meeting_place(size)
+        self._words, self.environment = [*line.split(), "hydra.run.dir=run"], meeting_place(size)
         self.processes: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -64,7 +64,7 @@ class Job:
     def start(self, *ranks: int, home: Path | None = None, before: Callable[[], object] | None = None) -> None:
         """By default all. They run in `home`, and call `before` first."""
         for rank in ranks or range(self.size):
-            environment, log = self._environment | {"RANK": str(rank)}, self.folder / f"{rank}.log"
+            environment, log = self.environment | {"RANK": str(rank)}, self.folder / f"{rank}.log"
             arguments = self._words, environment, home or self.folder, log, before
             self.processes[rank] = _CONTEXT.Process(target=_rank, args=arguments)
             self.processes[rank].start()

@@ -1,24 +1,27 @@
-"""Three ranks in three network namespaces, with one cable pulled and put back. Needs Linux, root and iproute2.
+"""Four ranks in four network namespaces, with a link cut or a rank frozen for a while. Needs Linux, root and iproute2.
 
-The hosts hang on a bridge in a fourth namespace, so nothing touches the machine's own network.
+The hosts hang on a bridge in a fifth namespace, so nothing touches the machine's own network.
 """
 
+import ctypes
 import json
 import os
 import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
-import torch
+import numpy as np
 from omegaconf import DictConfig
 
-from experiments import report
+from experiments import cases, report
 from experiments.crashes import saved_round
+from experiments.jobs import Job
 
-HOSTS = 3
+HOSTS, VICTIM = 4, 2
 SUBNET = "10.77.0"
 
 
@@ -44,52 +47,71 @@ def hosts() -> Iterator[tuple[str, list[str]]]:
         yield switch, names
 
 
+def enter(namespace: str) -> None:
+    with open(f"/run/netns/{namespace}") as file:
+        if ctypes.CDLL(None).setns(file.fileno(), 0):
+            raise OSError(f"Cannot enter the namespace {namespace}.")
+
+
+def disturb(fault: str, on: bool, job: Job, switch: str, names: list[str]) -> None:
+    """A host that has a wrong hardware address for another sends its packets to nobody, and is not told."""
+    if fault == "frozen":
+        job.freeze(VICTIM, on)
+    elif fault == "unplugged":
+        ip(f"-n {switch} link set port{VICTIM} {'down' if on else 'up'}")
+    for sender, receiver in [(1, VICTIM), (VICTIM, 1)][: {"one_way": 1, "both_ways": 2}.get(fault, 0)]:
+        entry = f"{SUBNET}.{receiver + 1} dev eth0"
+        change = f"replace {entry} lladdr 02:00:00:00:00:01 nud permanent" if on else f"delete {entry}"
+        ip(f"-n {names[sender]} neighbour {change}")
+
+
+def trial(config: DictConfig, mode: str, fault: str, axis: Any) -> dict[str, Any]:
+    line, progress, events = f"{config.run} on_lost_peer={mode}", [], list[float]()
+    with hosts() as (switch, names), Job(report.directory() / f"{mode}_{fault}", line, HOSTS, config.give_up) as job:
+        job.environment |= {"MASTER_ADDR": f"{SUBNET}.1", "GLOO_SOCKET_IFNAME": "eth0"}
+        for rank, name in enumerate(names):
+            job.start(rank, before=partial(enter, name))
+
+        def watch() -> bool:
+            now, k = time.monotonic(), job.round(0) or saved_round(job.directory / "checkpoint.pt")
+            progress.append((now, k))
+            if (not events and k >= config.cut_at) or (len(events) == 1 and now > events[0] + config.cut_for):
+                disturb(fault, not events, job, switch, names)
+                events.append(now)
+            return not job.is_running()
+
+        job.until(watch)
+        if any(job.wait()) or len(events) != 2:
+            raise SystemExit(f"The run failed, or ended too soon; see the logs in {job.folder}.")
+    times, rounds = np.array(progress).T
+    began, result = times[rounds > 0][0], json.loads((job.directory / "result.json").read_text())
+    axis.plot(times - events[0], rounds, label=f"{fault}, {mode}")
+
+    def pace(start: float, stop: float) -> float:
+        return float(np.diff(np.interp([start, stop], times, rounds))[0] / (stop - start))
+
+    optimum = cases.optimum(cases.problem({"data": "breast_cancer", "weight_decay": 0.01}, None, "iid", 1))
+    return {
+        "on_lost_peer": mode,
+        "fault": fault,
+        "rounds a second before": pace(began, events[0]),
+        "share of that after the timeout": pace(events[0] + config.timeout, events[1]) / pace(began, events[0]),
+        "outages": len(result["outages"] or ()),
+        "missing at the end": len(result["missing_ranks"] or ()),
+        "worst worker's gap": result["worst_worker_objective"] / optimum - 1,
+    }
+
+
 @report.experiment("namespaces")
 def main(config: DictConfig) -> None:
     if not shutil.which("ip") or os.geteuid():
         raise SystemExit("This experiment makes network namespaces: it needs root and iproute2.")
-    alone, spread = report.directory() / "one_process", report.directory() / "three_hosts"
-    line = [sys.executable, "-m", "torchdec", *config.run.split()]
-    subprocess.run([*line, f"hydra.run.dir={alone}"], check=True, capture_output=True)
-
-    with hosts() as (switch, names), ExitStack() as cleanup:
-        ranks = []
-        for rank, name in enumerate(names):
-            meeting = {"RANK": rank, "WORLD_SIZE": HOSTS, "MASTER_ADDR": f"{SUBNET}.1", "MASTER_PORT": 29500}
-            environment = os.environ | {key: str(value) for key, value in meeting.items()}
-            environment |= {"GLOO_SOCKET_IFNAME": "eth0", "OMP_NUM_THREADS": "1"}
-            log = cleanup.enter_context((report.directory() / f"rank{rank}.log").open("w"))
-            inside = ["ip", "netns", "exec", name, *line, f"hydra.run.dir={spread}"]
-            ranks.append(subprocess.Popen(inside, env=environment, stdout=log, stderr=log))
-            cleanup.callback(ranks[-1].kill)
-
-        started, progress = time.monotonic(), []
-        events: list[tuple[float, int]] = []
-        while any(process.poll() is None for process in ranks) and time.monotonic() - started < config.give_up:
-            now, k = time.monotonic() - started, saved_round(spread / "checkpoint.pt")
-            progress.append((now, k))
-            if (not events and k >= config.cut_at) or (len(events) == 1 and now > events[0][0] + config.cut_for):
-                ip(f"-n {switch} link set port{HOSTS - 1} {'up' if events else 'down'}")
-                events.append((now, k))
-            time.sleep(0.1)
-        if any(process.poll() != 0 for process in ranks) or len(events) != 2:
-            raise SystemExit(f"The run failed or ended before the cut; see the logs in {report.directory()}.")
-
-    models = [torch.load(folder / "model.pt", weights_only=True) for folder in (alone, spread)]
-    torch.testing.assert_close(*models, rtol=0, atol=1e-9)
-    row = {
-        "cut at round": events[0][1],
-        "for seconds": events[1][0] - events[0][0],
-        "restored at round": events[1][1],
-        "rounds": json.loads((spread / "result.json").read_text())["rounds"],
-        "largest difference from one process": max(float((models[0][k] - models[1][k]).abs().max()) for k in models[0]),
-    }
-    report.write_table("namespaces", [row])
     figure, axis = report.panels(1, 1)
-    axis.plot(*zip(*progress, strict=True))
-    axis.axvspan(events[0][0], events[1][0], color="tab:red", alpha=0.2, label="rank 2's cable is out")
-    axis.set(xlabel="seconds", ylabel="round of the checkpoint")
-    axis.legend()
+    figure.set_size_inches(7, 3.8)
+    report.write_table("namespaces", [trial(config, mode, fault, axis) for mode, fault in config.trials])
+    axis.axvspan(0, config.cut_for, color="tab:red", alpha=0.1)
+    axis.set(xlabel="seconds since the fault began", ylabel="rank 0's round")
+    figure.legend(loc="outside right center", frameon=False)
     report.write_figure("namespaces", figure)
 
 

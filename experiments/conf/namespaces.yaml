@@ -1,8 +1,11 @@
 defaults: [common, _self_]
 
-run: network=ring network.num_workers=10 rounds=3000 batch_size=16 dtype=float64 checkpoint_every=50 exact=false
-cut_at: 500    # round
-cut_for: 5.0   # seconds
-give_up: 300   # seconds
+run: network=ring data.test_fraction=0 tolerance=0 rounds=5500 checkpoint_every=20 log_every=250 peer_timeout=${timeout}
+trials:  # on_lost_peer, and what happens to rank 2, or to its link to rank 1
+  [[continue, frozen], [continue, unplugged], [continue, both_ways], [continue, one_way], [raise, unplugged]]
+timeout: 2.0
+cut_at: 500    # the round
+cut_for: 20.0  # seconds
+give_up: 400.0
 
-when_quick: {cut_for: 1.0}
+when_quick: {trials: [[continue, one_way]], cut_at: 100, cut_for: 3.0}

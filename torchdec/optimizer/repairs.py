@@ -39,6 +39,8 @@ class Repairs:
     def after_round(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> int:
         """k rounds are done. Returns the round to go on with, which is a later one if this rank was away."""
         ranks, (lost, new) = self._ranks, self._ranks.review(k)
+        # Alone it would be quick, and could overtake the others before they have answered.
+        is_returning = bool(ranks.admitted) and not ranks.in_step and (bool(new) or not self._last)
         for b in blocks:
             for peer in lost:
                 _book(b, peer, -(b.ledger or {}).get(peer, 0))
@@ -48,7 +50,7 @@ class Repairs:
 
         standing, latest = (len(ranks.in_step) + 1, k), k
         has_majority = 2 * standing[0] > ranks.everyone
-        for peer, note in ranks.notes():
+        for peer, note in ranks.notes(expected=is_returning):
             if "ledger" in note:
                 self._settle_audit(peer, note, blocks)
                 continue

@@ -52,6 +52,7 @@ class Survivors(Ranks):
         self._round, self._meetings, self._members = 0, 0, list(range(self.size))
         self._meeting, self._stuck = False, dict[int, Position]()
         self._record: list[tuple[str, Tensor]] | None = []  # None once training has begun
+        self._peer_timeout = peer_timeout
         self._await_start()
 
     @property
@@ -99,8 +100,11 @@ class Survivors(Ranks):
         """Nobody waits for a note."""
         self._post(note, peers, NOTE)
 
-    def notes(self) -> list[tuple[int, Any]]:
+    def notes(self, expected: bool) -> list[tuple[int, Any]]:
+        """Those that have come. If one is `expected`, it is worth a short wait."""
         boxes = {peer: line.inboxes[NOTE] for peer, line in self.admitted.items()}
+        if expected:
+            self.mesh.wait(lambda: any(boxes.values()), self._peer_timeout)
         return [(peer, from_bytes(box.popleft()[1])) for peer, box in boxes.items() for _ in range(len(box))]
 
     def together(self, function: Callable[[], T], during: str) -> T:
