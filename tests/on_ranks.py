@@ -12,7 +12,8 @@ import torch
 import torch.distributed as dist
 
 from tests import mine
-from tests.helpers import VARIANTS, events, linear, make, rows_of, step, toy
+from tests.elsewhere import accelerator
+from tests.helpers import VARIANTS, events, linear, make, rows_of, step, toy, train
 from torchdec import Monitor, WorkerLoader, decentralize, losses, methods, networks
 from torchdec.linear.problem import LinearProblem
 from torchdec.problems.objective import Objective
@@ -29,6 +30,7 @@ def cases(folder):
     geometric = networks.RandomGeometric(N, 0.6)
     return {name: {"variant": name, "network": geometric} for name in VARIANTS} | {
         **{f"{name} on a ring": {"variant": name, "network": networks.Ring(N)} for name in ("mspd", "apm_c", "opapc")},
+        "compressed": {"network": networks.Offline(geometric, 0.2, duration=3), "compress": True},
         "own": {"variant": mine.Tracking(), "network": mine.Turning(N)},
         "directed": {
             "variant": "push",
@@ -77,6 +79,25 @@ def script(own=range(N), checkpoint=None, overflow=False):
         scaler.step(optimizer)
         scaler.update()
     return {"checkpoint": checkpoint, "rows": rows_of(optimizer), "output": model.eval()(X).detach()}
+
+
+def scaled(group=None, overflow_at=None):
+    """DecentralizedOptimizer under a GradScaler."""
+    optimizer, scaler = make(network=networks.Ring(N), process_group=group), torch.amp.GradScaler("cpu", 4.0)
+    x, y = (v[9 * optimizer.own_workers.start : 9 * optimizer.own_workers.stop] for v in (X, Y))
+    for number in range(30):
+        optimizer.zero_grad()
+        scaler.scale(losses.hinge(optimizer.workers(x), y) * (torch.inf if number == overflow_at else 1)).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    return rows_of(optimizer)
+
+
+def on_a_device(group=None):
+    with accelerator() as device:
+        optimizer = make(model=linear(dtype=torch.float32).to(device), network=networks.Ring(N), process_group=group)
+        own = slice(9 * optimizer.own_workers.start, 9 * optimizer.own_workers.stop)
+        return train(optimizer, *(v[own].float().to(device) for v in (X, Y)), 6).consensus().weight.detach().cpu()
 
 
 def certificate(group=None):
@@ -136,7 +157,7 @@ def failure(group, rank, size):
 
 
 def main(folder, rank, size):
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
+    dist.init_process_group("gloo" if size == 2 else None, f"file://{folder}/store", rank=rank, world_size=size)
     group, found = dist.group.WORLD, {}
     split = [1, 7, 2] if size == 3 else None
     for name, options in cases(folder).items():
@@ -150,6 +171,8 @@ def main(folder, rank, size):
     other, own = rank == size - 1, resumed.own_workers
     checkpoint = torch.load(folder.parent / "script.pt", weights_only=True)
     found["script"] = [script(own), script(own, checkpoint), script(own, overflow=other)]
+    found["scaled"] = [scaled(group, at if other else None) for at in (None, 0, 8)]
+    found["device"] = on_a_device(group)
     found["certificate"] = certificate(group)
     found["start"] = rows_of(make(model=linear(zero=rank > 0), network=networks.Ring(N), process_group=group))
     found["mismatches"] = [

@@ -11,8 +11,9 @@ import pytest
 import torch
 
 from experiments.crashes import saved_round
+from experiments.jobs import free_ports
 from tests import on_ranks
-from tests.helpers import ROOT, VARIANTS, make, model_of, rows_of, same
+from tests.helpers import ROOT, VARIANTS, make, model_of, result, rows_of, same
 from torchdec.transport.exchange import divide
 
 pytestmark = pytest.mark.xdist_group("ranks")
@@ -21,6 +22,7 @@ CASES = [
     "mspd on a ring",
     "apm_c on a ring",
     "opapc on a ring",
+    "compressed",
     "own",
     "directed",
     "faulty",
@@ -90,6 +92,15 @@ def test_a_decentralized_script_is_the_same_on_any_ranks_and_outlives_an_overflo
     same(ranks[0]["script"][2]["output"], expected["output"], 0.1)
 
 
+def test_an_overflow_on_one_rank_skips_its_step_but_not_its_exchange(ranks):
+    for run, tolerance in enumerate([1e-9, 0.1, 0.1]):
+        same(torch.cat([found["scaled"][run] for found in ranks]), on_ranks.scaled(), tolerance)
+
+
+def test_a_devices_tensors_travel_through_the_cpu(ranks):
+    same(ranks[-1]["device"], on_ranks.on_a_device(), 1e-5)
+
+
 def test_a_certificate_needs_no_other_ranks_rows(ranks):
     objective, bound = on_ranks.certificate()
     assert len({found["certificate"] for found in ranks}) == 1
@@ -128,21 +139,57 @@ def test_dividing_workers():
             divide(*arguments)
 
 
-def test_torchrun_restarts_a_killed_rank_and_ends_as_one_process_does(command, tmp_path):
-    line = "rounds=700 network.num_workers=10 batch_size=8 dtype=float64 exact=false checkpoint_every=20"
-    arguments = [*TORCHRUN, "--max-restarts=1", "-m", "torchdec", *line.split()]
-    with (tmp_path / "log").open("w") as log:
-        job = subprocess.Popen(arguments, cwd=tmp_path, env=os.environ | LOOPBACK, stdout=log, stderr=log)
+def test_a_sweep_on_two_machines_outlives_the_loss_of_one_and_ends_as_one_process_does(command, tmp_path):
+    """The first agent has then counted one restart, and the second none."""
+    line = "rounds=300 network.num_workers=10 batch_size=8 dtype=float64 exact=false checkpoint_every=20 log_every=300"
+    place, agents = f"--nnodes=2 --master-addr=127.0.0.1 --master-port={free_ports(1)}", []
+
+    def start(node):
+        words = f"{place} --node-rank={node} --max-restarts={1 - node} -m torchdec {line} seed=1,0 --multirun".split()
+        with (tmp_path / "log").open("a") as log:
+            output = {"stdout": log, "stderr": log}
+            agents.append(subprocess.Popen([*TORCHRUN[:3], *words], cwd=tmp_path, env=os.environ | LOOPBACK, **output))
+
     try:
-        while job.poll() is None and not any(map(saved_round, tmp_path.glob("outputs/*/checkpoint.pt"))):
+        start(0)
+        start(1)
+        while agents[0].poll() is None and not any(map(saved_round, tmp_path.glob("outputs/*/0*/checkpoint.pt"))):
             time.sleep(0.02)
-        next(child for child in psutil.Process(job.pid).children() if child.environ().get("RANK") == "1").kill()
-        assert job.wait(200) == 0, (tmp_path / "log").read_text()
+        for process in [agents[1], *psutil.Process(agents[1].pid).children()]:
+            process.kill()
+        start(1)
+        assert [agents[at].wait(200) for at in (0, 2)] == [0, 0], (tmp_path / "log").read_text()
     finally:
-        job.terminate()
+        for agent in agents:
+            agent.terminate()
     printed, (directory,) = (tmp_path / "log").read_text(), tmp_path.glob("outputs/*")
-    assert printed.count("Resuming from round") == printed.count("worst worker") == 1
-    same(model_of(directory), model_of(command(line).directory), 1e-9)
+    assert (printed.count("Resuming from round"), printed.count("worst worker")) == (1, 2)
+    assert directory.name != "torchrun-none"
+    same(model_of(directory / "0_seed=1"), model_of(command(f"{line} seed=1").directory), 1e-9)
+
+
+def test_a_restart_resumes_its_own_run_but_no_other(command, monkeypatch):
+    """With torchrun's store, which lasts for one launch."""
+
+    def launch():
+        store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True)
+        names = {"USE_AGENT_STORE": "True", "RUN_ID": "none", "RESTART_COUNT": "0"}
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port)}
+        for key, value in ({f"TORCHELASTIC_{key}": value for key, value in names.items()} | place).items():
+            monkeypatch.setenv(key, value)
+        return store
+
+    line, stores = "rounds=2 exact=false", [launch()]
+    first = result(command(line))
+    monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", "1")
+    assert "Resuming from round 2" in command(line).err
+    unnamed = [command(line, out=None).out.split()[-1]]
+    stores.append(launch())
+    for restarts in "01":
+        monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", restarts)
+        assert "already holds a run" in (refused := command(line, ok=False)).err
+    assert result(refused)["objective"] == first["objective"]
+    assert command(line, out=None).out.split()[-1] not in unnamed
 
 
 def test_the_example_script():

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import METHODS, VARIANTS, linear, make, rows_of, same, svm_objective, svm_optimum, toy, train
-from torchdec import DecentralizedOptimizer, methods, networks, theory
+from torchdec import methods, networks, theory
 from torchdec.problems.hard import HardProblem
 from torchdec.training.problem import Plan, set_up
 
@@ -112,13 +112,9 @@ def test_groups_with_equal_settings_change_nothing(variant):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_state_follows_the_device_and_is_as_large_as_stated(name):
-    optimizer = DecentralizedOptimizer(linear().to("meta"), networks.Ring(4), rounds=2, method=name, weight_decay=1)
-    optimizer._engine.begin()
-    state = [v for v in optimizer.state_dict()["state"][0].values() if torch.is_tensor(v)]
-    assert all(v.is_meta for v in [*state, optimizer.workers.weight])
+def test_the_state_is_as_large_as_stated(name):
     state = [v for v in train(make(name), X, Y).state_dict()["state"][0].values() if torch.is_tensor(v)]
-    assert 1 + sum(v.shape == (4, 4) for v in state) == optimizer.method.copies
+    assert 1 + sum(v.shape == (4, 4) for v in state) == methods.BY_NAME[name].copies
 
 
 @every_method

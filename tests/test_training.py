@@ -1,6 +1,5 @@
 """The compiled kernel against autograd, the exact solver against others, and the partitions."""
 
-import os
 import subprocess
 import sys
 
@@ -78,25 +77,29 @@ def test_threads_change_nothing(monkeypatch, method, openmp):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
-def test_threaded_fits_side_by_side_and_after_a_fork(layer):
+def test_threaded_fits_side_by_side_and_after_a_fork_beside_a_users_parallel_code():
     code = """
-import multiprocessing.pool, numpy as np, torch
+import multiprocessing.pool, numba, numpy as np, torch
 from torchdec import DecentralizedSVC
 
 x = np.random.default_rng(0).normal(size=(40000, 30))
 def fit(_):
     return DecentralizedSVC(rounds=5).fit(x, x[:, 0] > 0).coef_.tobytes()
 
+@numba.njit(parallel=True)
+def total(a):
+    return a.sum()
+def mine():
+    return total(np.ones(10))
+
 torch.set_num_threads(3)
 fits = [fit(0), *multiprocessing.pool.ThreadPool(2).map(fit, range(4))]
 print(torch.get_num_threads())
 with multiprocessing.get_context("fork").Pool(1) as pool:
     fits.append(pool.apply_async(fit, [0]).get(60))
-print(len(set(fits)))
+    print(len(set(fits)), pool.apply_async(mine).get(60))
 """
-    environment = os.environ | {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2"}
-    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split() == ["3", "1"]
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["3", "1", "10.0"]
 
 
 @pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 3), ("pinball", 0)])
