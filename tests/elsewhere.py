@@ -4,6 +4,7 @@ They call themselves "meta", the one other device that every build of torch know
 """
 
 from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -82,5 +83,7 @@ class _Calls(TorchFunctionMode):
 
 @contextmanager
 def accelerator():
-    with _Operations() as operations, _Calls(operations):
+    pickled = _T.__reduce_ex__  # It would leave a meta tensor's numbers out.
+    saving = mock.patch.object(_T, "__reduce_ex__", lambda t, protocol: pickled(t.cpu(), protocol))
+    with saving, _Operations() as operations, _Calls(operations):
         yield DEVICE

@@ -13,6 +13,7 @@ from torchdec.problems.hard import HardProblem
 from torchdec.training.problem import Plan, set_up
 
 X, Y = toy()
+WHOLE_BLOCK = ("zo_sadom", "choco")  # Their random directions or signs reach every coordinate of a group.
 every_method = pytest.mark.parametrize("variant", VARIANTS)
 
 
@@ -105,7 +106,7 @@ def test_reading_the_answer_changes_nothing(variant):
     same(rows_of(read), rows_of(train(make(variant), X, Y)))
 
 
-@pytest.mark.parametrize("variant", [name for name in VARIANTS if name != "zo_sadom"])
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in WHOLE_BLOCK])
 def test_groups_with_equal_settings_change_nothing(variant):
     grouped = make(variant, params=[{"params": ["weight"]}, {"params": ["bias"]}])
     same(rows_of(train(grouped, X, Y)), rows_of(train(make(variant), X, Y)), 1e-12)
@@ -129,7 +130,7 @@ def test_news_travels_one_link_a_round(variant):
     assert (rows_of(train(a, x, y)) != rows_of(train(b, other, y)))[1].any()
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name != "zo_sadom"])
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in WHOLE_BLOCK])
 @pytest.mark.parametrize(("n", "d"), [(9, 5), (12, 3)])
 def test_no_method_beats_the_lower_bound(name, n, d):
     instance = theory.HardInstance(n, d)
