@@ -55,6 +55,7 @@ def main(config: DictConfig) -> None:
                 "workers": result["num_workers"],
                 "rounds": result["rounds"],
                 "worst worker's gap, %": best and 100 * (result["worst_worker_objective"] / best - 1),
+                "certified, %": result["certified_gap"] and 100 * result["certified_gap"],
                 "test accuracy": accuracy and f"{accuracy:.2%}",
                 "seconds": seconds,
                 "peak MB": round(megabytes),

@@ -198,7 +198,7 @@ def time_to_gap(config: DictConfig) -> list[dict[str, Any]]:
             25 * 2**power for power in range(12) if cases.gaps(problem, ours(25 * 2**power), optimum)[1] <= 0.01
         )
         times = race(config, [lambda: ours(rounds), lambda: liblinear(tolerance)])
-        return row(f"default to a 1% gap, {name}, {rounds} rounds", "LIBLINEAR, centralized", times)
+        return row(f"damped to a 1% gap, {name}, {rounds} rounds", "LIBLINEAR, centralized", times)
 
     return [on(name) for name in config.networks]
 
@@ -212,7 +212,7 @@ def graphs(config: DictConfig) -> list[dict[str, Any]]:
         rounds = iter(range(10**6, ENDLESS))  # Past those that are made already.
         contestants: list[Step] = [lambda: network.links(next(rounds)), lambda: engine_of(optimizer).count(1)]
         times = race(config, contestants, unit=max(1, 4096 // n))  # Small networks make that many at once.
-        return row(f"making a round of {type(network).__name__}({n})", "the default's exchange on it", times)
+        return row(f"making a round of {type(network).__name__}({n})", "damped's exchange on it", times)
 
     kinds = (networks.RandomMatching, networks.ErdosRenyi, networks.RandomGeometric, networks.MovingWorkers)
     return [on(kind(n)) for n in config.graph_sizes for kind in kinds]

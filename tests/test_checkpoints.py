@@ -71,8 +71,9 @@ def test_a_full_disk_keeps_the_previous_checkpoint(command, interrupt, monkeypat
 
 
 def released(checkpoint):
-    """As saved before there were `model` and `class_weight`."""
+    """As saved before there were these keys."""
     del checkpoint["settings"]["model"], checkpoint["settings"]["problem"]["class_weight"]
+    del checkpoint["settings"]["compress"], checkpoint["settings"]["faults"]["replay"]
     return checkpoint
 
 
@@ -93,6 +94,7 @@ def flip_a_weight(path):
         (None, "seed=1", "seed is 1 here but 0"),
         (lambda path: torch.save(released(files.load(path)), path), "model=mlp", "model.name is mlp here but linear"),
         (lambda path: torch.save(released(files.load(path)), path), "problem.class_weight=balanced", "class_weight is"),
+        (lambda path: torch.save(released(files.load(path)), path), "compress=true", "compress is True here"),
         (None, "data=wine", "data.name is wine"),
         (None, "resume=false", "already holds a run"),
     ],

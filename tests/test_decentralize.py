@@ -66,7 +66,7 @@ OPTIMIZERS = {
     "rmsprop": lambda m: optim.RMSprop(m.parameters(), 0.01, centered=True, maximize=True),
     "asgd": lambda m: optim.ASGD(m.parameters(), 0.05),
     "adafactor": lambda m: optim.Adafactor(m.parameters(), 0.05),
-    "muon": lambda m: optim.Muon([m.body[0].weight], 0.05),
+    **({"muon": lambda m: optim.Muon([m.body[0].weight], 0.05)} if hasattr(optim, "Muon") else {}),
     "own": lambda m: Signs(m.parameters(), 0.1),
 }
 

@@ -192,8 +192,7 @@ def test_bad_input(build, message):
 
 
 @pytest.mark.parametrize("multiply", [product.laplacian_product, product.on_device])
-def test_both_products_are_the_matrix_product(multiply, monkeypatch):
-    monkeypatch.setattr(product, "_CHUNK", 20)
+def test_both_products_are_the_matrix_product(multiply):
     network, v = networks.RandomGeometric(20), torch.randn(20, 3, dtype=torch.float64)
     a, b, weight, _ = network.links(0)
     same(multiply(v, a, b, weight, weight), network.gossip_matrix(0) @ v, 1e-12)

@@ -12,10 +12,10 @@ runs:  # DATA/ stands for data_dir
   lad: data=diabetes problem=lad
   heart_scale: ${whole} data.path=DATA/heart_scale
   a1a: ${whole} data.path=DATA/a1a
-  a9a_geometric: ${a9a} rounds=300
-  a9a_ring: ${a9a} network=ring rounds=10000
-  a1a_cambridge: ${trace} network.path=DATA/cambridge-students.tsv rounds=2000
-  a1a_hospital: ${trace} network.path=DATA/Contacts_Hospital.csv rounds=2000
+  a9a_geometric: ${a9a}
+  a9a_ring: ${a9a} network=ring
+  a1a_cambridge: ${trace} network.path=DATA/cambridge-students.tsv
+  a1a_hospital: ${trace} network.path=DATA/Contacts_Hospital.csv
   dna: data=file data.path=DATA/dna.scale data.test_path=DATA/dna.scale.t exact=true
   penguins: data=file data.path=DATA/penguins.csv data.target=species
   red_wine: data=file data.path=DATA/winequality-red.csv problem=lad

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torchdec.stacking.batches import even_bounds
 from torchdec.stacking.twins import plain_class
 
-_ELEMENTWISE = {
+_ELEMENTWISE = (
     nn.Identity, nn.Dropout, nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU,
     nn.Tanh, nn.Sigmoid, nn.Softplus,
-}  # fmt: skip
+)  # fmt: skip
 
 Use = Callable[[Tensor], Tensor]
 """From a stacked parameter to the tensor that a forward pass works with."""
@@ -23,7 +23,7 @@ def supports(module: Any) -> bool:
     if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks:
         return False
     kind = plain_class(module)
-    if "forward" in vars(module):
+    if "forward" in module.__dict__:
         return False
     return (
         all(map(supports, module._modules.values()))

@@ -59,7 +59,8 @@ def stack(tensor: Tensor, count: int) -> Tensor:
 
 
 def plain_class(layer: nn.Module) -> Any:
-    return vars(type(layer)).get("_plain", type(layer))
+    plain = getattr(type(layer), "_plain", None)
+    return plain if plain is not None and plain in type(layer).__bases__ else type(layer)
 
 
 def is_derived(layer: nn.Module, name: str) -> bool:

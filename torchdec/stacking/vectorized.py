@@ -30,7 +30,7 @@ class Unsuited(Exception):
 
 def may_suit(module: nn.Module) -> bool:
     """A hook under vmap would see tensors that are of no use outside it."""
-    hooked = nn.modules.module._has_any_global_hook()
+    hooked = any(getattr(nn.modules.module, f"_global{table}", None) for table in HOOKS)
     return not hooked and not any(
         isinstance(layer, _LOOPED_LAYERS) or any(getattr(layer, table) for table in HOOKS) for layer in module.modules()
     )
