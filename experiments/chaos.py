@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from experiments import cases, report
@@ -40,6 +41,13 @@ def torment(config: DictConfig, job: Job, draw: random.Random, most: int) -> tup
     return done, progress
 
 
+def imbalance(job: Job) -> float:
+    """Of the dual variables at the end. Anything but rounding would bias the answer."""
+    states = (torch.load(path, weights_only=True)["optimizer"] for path in job.directory.glob("*/checkpoint.pt"))
+    y = torch.cat([state["state"][0]["y"] for state in states])
+    return float(y.sum(dim=0).norm() / y.norm())
+
+
 @report.experiment("chaos")
 def main(config: DictConfig) -> None:
     optimum = cases.optimum(cases.problem({"data": "breast_cancer", "weight_decay": 0.01}, None, "iid", 1))
@@ -57,7 +65,7 @@ def main(config: DictConfig) -> None:
         rows.append(
             {"job": kind, "kills": done["kills"], "freezes": done["freezes"], "outages": len(result["outages"])}
             | {"missing at the end": len(result["missing_ranks"])}
-            | {"worst worker's gap": result["worst_worker_objective"] / optimum - 1}
+            | {"worst worker's gap": result["worst_worker_objective"] / optimum - 1, "‖Σy‖ / ‖y‖": imbalance(job)}
         )
         seconds, *rounds = zip(*progress, strict=True)
         for rank, own in enumerate(rounds if len(rows) == 1 else []):

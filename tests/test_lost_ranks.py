@@ -41,12 +41,12 @@ def gap(job, rows=slice(None), r=0.01):
     return svm_objective(point, X[rows], Y[rows], r)[0] / svm_optimum(X[rows], Y[rows], r) - 1
 
 
-def die_in_mid_exchange():
-    """In round 12, one neighbour gets this rank's message and the other does not."""
+def die_in_mid_exchange(last):
+    """One neighbour gets this rank's message and the other does not."""
     exchange = Survivors.exchange
 
     def fatal(self, k, send, receive):
-        if k == 12:
+        if k == last:
             exchange(self, k, {min(send): send[min(send)]}, receive)
             os.kill(os.getpid(), signal.SIGKILL)
         return exchange(self, k, send, receive)
@@ -54,8 +54,8 @@ def die_in_mid_exchange():
     Survivors.exchange = fatal
 
 
-@pytest.mark.parametrize(("victim", "more"), [(0, ""), (2, "method=damped rounds=400")])
-def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim, more):
+@pytest.mark.parametrize(("victim", "last", "more"), [(0, 12, ""), (2, 200, "method=damped rounds=400")])
+def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim, last, more):
     """The sites differ in size, so each rank must carry its rows' share of the penalty."""
     sites = np.split(ORDER, [60, 190, 480])
     for name, rows in zip("abcd", sites, strict=True):
@@ -63,7 +63,7 @@ def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim
     line = f"{RUN} data=file data.path={tmp_path}/*.csv data.standardize=false problem.weight_decay=0.1 {more}"
     with Job(tmp_path / "job", line) as job:
         job.start(*{0, 1, 2, 3} - {victim})
-        job.start(victim, before=die_in_mid_exchange)
+        job.start(victim, before=partial(die_in_mid_exchange, last))
         assert job.wait() == [-9 * (rank == victim) for rank in range(4)], job.output()
     found, left = result(job), np.concatenate(sites[:victim] + sites[victim + 1 :])
     assert gap(job, left, 0.1) - 1e-6 <= found["certified_gap"] < 0.002
@@ -72,12 +72,12 @@ def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim
     assert events(job.directory).Scalars("communication/ranks_present")[-1].value == 3
 
     replay = networks.Replay(networks.Ring(4), found["outages"])
-    links = [replay.edge_index(k).shape[1] // 2 for k in (11, 12, 13, 999)]
+    links = [replay.edge_index(k).shape[1] // 2 for k in (last - 1, last, last + 1, 999)]
     assert links == [4, 3, 2, 2]
     simulated = result(
-        command(f"{line} method=damped rounds=50 exact=false faults.replay={job.directory}", out="again")
+        command(f"{line} method=damped rounds={last + 4} exact=false faults.replay={job.directory}", out="again")
     )
-    assert simulated["bytes_sent"] == 2 * (12 * 4 + 3 + 37 * 2) * 4 * (2 * 31 + 1)
+    assert simulated["bytes_sent"] == 2 * (last * 4 + 3 + 3 * 2) * 4 * (2 * 31 + 1)
 
 
 def test_ranks_that_freeze_or_restart_catch_up_and_bias_nothing(tmp_path):

@@ -8,8 +8,8 @@ kinds:  # of jobs, in turn
   - network=ring method=damped compress=true
 ranks: 4
 events: 100
-rounds: 6000     # of a job
-calm_after: 0.5  # of its rounds, all ranks are brought back
+rounds: 5000     # of a job
+calm_after: 0.6  # of its rounds, all ranks are brought back
 longest: 2.0     # seconds for which a rank is away
 seed: 0
 

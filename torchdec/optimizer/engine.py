@@ -44,7 +44,7 @@ class Engine:
             self._check_links(k)
         self.method = method.prepare(transport.network, self.rounds)
         if isinstance(transport.ranks, Survivors):
-            self.repairs = Repairs(transport.ranks, self.method)
+            self.repairs = Repairs(transport.ranks, self.method, self.rounds)
         if transport.network.period != 1:
             self.breaks(FIXED, f"{type(transport.network).__name__} changes")
 
@@ -57,8 +57,9 @@ class Engine:
         return self.steps // self.local_steps
 
     def clock(self, b: FlatBlock, t: int | None = None) -> Clock:
-        k, step = divmod(self.steps, self.local_steps)
-        return Clock(k, self.rounds, self.local_steps, step if t is None else t, *(b.position or (k, 0, 1)))
+        (k, step), origin = divmod(self.steps, self.local_steps), self.transport.ranks.origin
+        position = b.position or (k, 0, 1)
+        return Clock(k - origin, self.rounds - origin, self.local_steps, step if t is None else t, *position)
 
     def begin(self) -> None:
         """Make ready for a local step. A bad graph raises here, while nothing has changed yet."""

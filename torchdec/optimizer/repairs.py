@@ -2,6 +2,8 @@
 
 The methods' y must sum to zero over those. So each rank keeps a ledger of what has come from each other one. When their
 line fails, both take all of it back, and it no longer matters which of them applied the last exchange.
+
+Steps that have fallen near zero could not follow such a change, so their schedule then begins again.
 """
 
 import statistics
@@ -16,13 +18,14 @@ from torchdec.methods import Method
 from torchdec.optimizer.flat import FlatBlock
 from torchdec.transport.survivors import Survivors
 
-_AUDIT_EVERY = 32  # rounds
+_AUDIT_EVERY, _SHORTEST_SCHEDULE = 32, 100  # rounds
 _PACE_ROUNDS, _SLOWER, _LONGEST_ROUND = 256, 1.25, 10  # The last two are factors on the usual round.
 
 
 class Repairs:
-    def __init__(self, ranks: Survivors, method: Method) -> None:
-        self._ranks, self._method = ranks, method
+    def __init__(self, ranks: Survivors, method: Method, rounds: int) -> None:
+        self._ranks, self._method, self._rounds = ranks, method, rounds
+        self._origins = {0}  # the rounds in which the schedule begins, from the present one on
         self._introduced = False
         self._audit: tuple[int, dict[int, dict[str, Tensor]]] = (0, {})
         self._durations, self._last = deque[float](maxlen=_PACE_ROUNDS), 0.0
@@ -38,21 +41,26 @@ class Repairs:
 
     def after_round(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> int:
         """k rounds are done. Returns the round to go on with, which is a later one if this rank was away."""
-        ranks, (lost, new) = self._ranks, self._ranks.review(k)
+        ranks, (lost, new), known = self._ranks, self._ranks.review(k), set(self._origins)
         # Alone it would be quick, and could overtake the others before they have answered.
         is_returning = bool(ranks.admitted) and not ranks.in_step and (bool(new) or not self._last)
         for b in blocks:
             for peer in lost:
                 _book(b, peer, -(b.ledger or {}).get(peer, 0))
         self._introduce(new if self._introduced else list(ranks.admitted), k, blocks, answers)
+        soon = k + ranks.everyone  # The news has then reached every rank.
+        if (lost or new) and self._method.has_horizon and soon + _SHORTEST_SCHEDULE <= self._rounds:
+            self._origins.add(soon)
         if k % _AUDIT_EVERY == 0:
             self._begin_audit(k, blocks)
 
         standing, latest = (len(ranks.in_step) + 1, k), k
         has_majority = 2 * standing[0] > ranks.everyone
         for peer, note in ranks.notes(expected=is_returning):
+            self._origins.update(origin for origin in note.get("origins", ()) if origin > ranks.origin)
             if "ledger" in note:
                 self._settle_audit(peer, note, blocks)
+            if "standing" not in note:
                 continue
             ranks.in_step.add(peer)
             latest = max(latest, note["standing"][1])
@@ -64,6 +72,10 @@ class Repairs:
         if latest > k:
             ranks.skip_to(latest)
             self._introduce(list(ranks.admitted), latest, blocks, answers)
+        if self._origins != known:
+            ranks.tell(list(ranks.admitted), {"origins": list(self._origins)})
+        ranks.origin = max(origin for origin in self._origins if origin <= latest)
+        self._origins = {origin for origin in self._origins if origin >= ranks.origin}
         self._keep_pace(2 * len(ranks.admitted) + 2 > ranks.everyone, usual=not lost and not new)
         return latest
 
@@ -71,8 +83,9 @@ class Repairs:
         """Whoever is behind takes the other's round. A minority takes the answer of a larger or a later group."""
         self._introduced = True
         if peers:
+            standing = len(self._ranks.in_step) + 1, k
             answer = {_name(b): own.mean(dim=0).cpu() for b, own in zip(blocks, answers, strict=True)}
-            self._ranks.tell(peers, {"standing": (len(self._ranks.in_step) + 1, k), "answer": answer})
+            self._ranks.tell(peers, {"standing": standing, "answer": answer, "origins": list(self._origins)})
 
     def _begin_audit(self, k: int, blocks: Sequence[FlatBlock]) -> None:
         """Two ranks' entries for each other drift apart if their step sizes differ, and by rounding."""

@@ -66,7 +66,7 @@ def traced(module: nn.Module, args: Sequence[Tensor]) -> Any:
     distinct = {id(t): t for _, _, t in places}
 
     def one_worker(*own: Tensor) -> Any:
-        others = dict(zip(distinct, own, strict=False))
+        others = dict(zip(distinct, own[: len(distinct)], strict=True))
         try:
             for table, name, t in places:
                 table[name] = others[id(t)]

@@ -30,6 +30,8 @@ class Parcel:
     ) -> None:
         if len(codecs) != len(message):
             raise ValueError("This method sends other tensors than its base class, so it cannot be compressed.")
+        if any(part.is_complex() for part in message):
+            raise ValueError("Complex parameters cannot be compressed.")
         self._message, self._codecs, self._state = message, codecs, state
         self._bases = [basis if basis and part.shape[1] > 1 else (_same, _same) for part in message]
         random = np.random.default_rng(key)

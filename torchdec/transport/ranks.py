@@ -39,6 +39,7 @@ class Ranks:
     """
 
     late = False  # whether this rank has joined a job that was running
+    origin = 0  # the round in which the schedule of the step sizes last began
     everyone = 0  # the number of all ranks, if some may be missing; else 0
 
     def __init__(self, group: dist.ProcessGroup | None = None, timeout: float = 300.0) -> None:

@@ -65,7 +65,8 @@ class Survivors(Ranks):
     def exchange(self, k: int, send: dict[int, Tensor], receive: dict[int, Tensor]) -> list[int]:
         if self._record is not None and not self.late:
             self.mesh.offer(to_bytes(self._record))
-        self._record, self.mesh.position = None, (2 * k + 1, 0, 0)
+        # Ranks whose schedules differ must not exchange, and so do not meet at one position.
+        self._record, self.mesh.position = None, (2 * k + 1, self.origin, 0)
         for peer in send.keys() & self.admitted.keys():
             self.admitted[peer].send(ORDERED, send[peer].flatten())
         missing, deadline = [], time.monotonic() + self.timeout

@@ -137,6 +137,10 @@ def _check_model(model: nn.Module) -> None:
 def _group(group: dist.ProcessGroup | None, model: nn.Module, timeout: float) -> dist.ProcessGroup | None:
     if group is not None or not dist.is_available():
         return group
-    if dist.is_torchelastic_launched():
-        joining.join(checks.positive("timeout", timeout), "nccl" if next(model.parameters()).is_cuda else "gloo")
+    if dist.is_torchelastic_launched() and not dist.is_initialized():
+        if (device := next(model.parameters()).device).type == "cuda":
+            torch.cuda.set_device(device)
+        # The script's own collectives keep torch's usual time limit.
+        patience = max(checks.positive("timeout", timeout), dist.constants.default_pg_timeout.total_seconds())
+        joining.join(patience, "nccl" if device.type == "cuda" else "gloo")
     return dist.group.WORLD if dist.is_initialized() else None

@@ -110,7 +110,8 @@ class Wrapper(DecentralizedOptimizer):
             stepping = {}
         engine.require_finite([p.grad for p in stepping], "gradient")  # type: ignore[misc]
         engine.begin()
-        decay = 1.0 if self.rounds is None else (1 - engine.round / self.rounds) ** 2
+        origin = engine.ranks.origin
+        decay = 1.0 if self.rounds is None else (1 - (engine.round - origin) / (self.rounds - origin)) ** 2
         local.step(self.optimizer, {p: partial(self._gradient, b, p) for p, b in stepping.items()}, decay)
         for p, b in trained.items():
             b.step_size = 0.0 if overflow else b.lr * decay
