@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 
 import numpy as np
@@ -80,9 +81,20 @@ def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim
     assert simulated["bytes_sent"] == 2 * (last * 4 + 3 + 3 * 2) * 4 * (2 * 31 + 1)
 
 
+def dawdle_while_one_is_missing():
+    """So that the run outlasts a restart, however slow the machine."""
+    exchange = Survivors.exchange
+
+    def slow(self, k, send, receive):
+        time.sleep(0.3 * (k > 60) * (len(self.admitted) < 3))
+        return exchange(self, k, send, receive)
+
+    Survivors.exchange = slow
+
+
 def test_ranks_that_freeze_or_restart_catch_up_and_bias_nothing(tmp_path):
-    with Job(tmp_path, f"{RUN} network.num_workers=8 compress=true tolerance=0 rounds=900 peer_timeout=0.5") as job:
-        job.start()
+    with Job(tmp_path, f"{RUN} network.num_workers=8 compress=true tolerance=0 rounds=500 peer_timeout=1") as job:
+        job.start(before=dawdle_while_one_is_missing)
         job.until(lambda: job.round(0))
         job.freeze(2)
         job.until(lambda: job.round(0) > job.round(2) + 40)
