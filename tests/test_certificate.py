@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import optimize, sparse
 from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.helpers import events, pinball_optimum, result, standardized, svm_optimum
 from torchdec import DecentralizedQuantileRegressor, DecentralizedSVC, methods, networks
@@ -91,3 +92,15 @@ def test_an_estimator_warns_on_raw_features_and_certifies_its_gap():
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_a_good_fit_does_not_warn():
     assert 0 < DecentralizedSVC().fit(*standardized("breast_cancer")).certified_gap_ < 1e-3
+
+
+def test_the_search_takes_one_blas_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, minimize = set(), optimize.minimize
+    monkeypatch.setattr(optimize, "minimize", lambda *a, **k: seen.update(threads()) or minimize(*a, **k))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        DecentralizedSVC(rounds=20).fit(*standardized("breast_cancer"))
+        assert (seen, threads()) == ({1}, before)

@@ -14,11 +14,13 @@ how tight the bound is.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.sparse.linalg import LinearOperator, cg
+from threadpoolctl import ThreadpoolController
 
 from torchdec.linear.sums import Mean
 from torchdec.problems.objective import Objective
@@ -80,7 +82,7 @@ def certify(
     search, lower, upper, x = _Search(settings, start, mean), 0.0, objective, start.x
     allowed = min(max(_MOST_PRODUCTS / ((entries + len(x)) * x.shape[1]), _FEWEST_PASSES), _MOST_PASSES)
     # After a run that diverged, numbers may overflow. Then the bounds so far stand; a NaN changes neither.
-    with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
+    with np.errstate(all="ignore"), suppress(ValueError, OverflowError), _blas().limit(limits=1):
         if start.warm:
             lower = max(lower, search.bound(search.settle()))
         while search.passes < allowed and upper - lower > max(slack * (objective - upper), least * upper):
@@ -91,6 +93,12 @@ def certify(
             if upper < _LEAST_GAP * objective:
                 break
     return float(lower), float(upper), search.passes
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's and SciPy's. The search calls them in turn, and the waiting threads of each would hold the other up."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _Search:
