@@ -66,7 +66,7 @@ def main(config: DictConfig) -> None:
     figure, axis = report.panels(1, 1)
     figure.set_size_inches(6.5, 1 + 0.3 * len(gaps))
     axis.barh(list(gaps), list(gaps.values()))
-    axis.set(xscale="log", xlabel="worst worker's gap, %")
+    axis.set(xlabel="worst worker's gap, %")
     report.write_figure("accuracy", figure)
 
 

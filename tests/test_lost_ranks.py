@@ -49,13 +49,16 @@ def die_in_mid_exchange(last):
     def fatal(self, k, send, receive):
         if k == last:
             exchange(self, k, {min(send): send[min(send)]}, receive)
+            time.sleep(1.5)  # That neighbour must have read it.
             os.kill(os.getpid(), signal.SIGKILL)
         return exchange(self, k, send, receive)
 
     Survivors.exchange = fatal
 
 
-@pytest.mark.parametrize(("victim", "last", "more"), [(0, 12, ""), (2, 200, "method=damped rounds=400")])
+@pytest.mark.parametrize(
+    ("victim", "last", "more"), [(0, 12, ""), (2, 200, "method=damped rounds=400"), (2, 600, "tolerance=0 rounds=720")]
+)
 def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim, last, more):
     """The sites differ in size, so each rank must carry its rows' share of the penalty."""
     sites = np.split(ORDER, [60, 190, 480])

@@ -88,7 +88,8 @@ class Adaptive(damped.Damped):
         for variable, rows in before:
             variable[waiting] = rows
         damped.grow_older(b, w_ii)
-        _follow(s.answer, b.x, moves / (1 + ANSWER_WINDOW * s.contacts), b.scratch)
+        recent = s.contacts.clamp(max=clock.k)  # The clock begins again when ranks come or go.
+        _follow(s.answer, b.x, moves / (1 + ANSWER_WINDOW * recent), b.scratch)
         for columns in b.frozen():
             s.answer[:, columns] = b.x[:, columns]
         s.contacts += moves

@@ -3,7 +3,7 @@
 The methods' y must sum to zero over those. So each rank keeps a ledger of what has come from each other one. When their
 line fails, both take all of it back, and it no longer matters which of them applied the last exchange.
 
-Steps that have fallen near zero could not follow such a change, so their schedule then begins again.
+Steps that have fallen near zero could not follow such a change, nor could a long average, so both then begin again.
 """
 
 import statistics
@@ -49,7 +49,7 @@ class Repairs:
                 _book(b, peer, -(b.ledger or {}).get(peer, 0))
         self._introduce(new if self._introduced else list(ranks.admitted), k, blocks, answers)
         soon = k + ranks.everyone  # The news has then reached every rank.
-        if (lost or new) and self._method.has_horizon and soon + _SHORTEST_SCHEDULE <= self._rounds:
+        if (lost or new) and soon + _SHORTEST_SCHEDULE <= self._rounds:
             self._origins.add(soon)
         if k % _AUDIT_EVERY == 0:
             self._begin_audit(k, blocks)
