@@ -1,5 +1,7 @@
 """The lower bound against an exact solver, and what the command and the estimators make of it."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -61,6 +63,12 @@ def test_the_command_reports_it_without_an_exact_solver(command):
     assert logged.Scalars("certificate/lower_bound")[-1].value == pytest.approx(found["lower_bound"])
     assert len(logged.Scalars("Objective")) > 40
     assert "far from" not in run.err
+
+
+def test_no_printed_gap_is_above_the_printed_certificate(command):
+    run = command("data=iris network.num_workers=3 problem.weight_decay=0.1 tolerance=1e-5")
+    mean, worst, certified = map(float, re.findall(r"([-\d.]+)% above", run.out))
+    assert 0 < mean <= worst <= certified <= 0.001
 
 
 def test_the_command_says_when_it_ends_far_away_or_has_no_bound(command):

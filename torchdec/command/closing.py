@@ -101,17 +101,18 @@ def _result(job: Job, optimizer: DecentralizedOptimizer, worst: float, optimum: 
 
 
 def table(result: dict[str, Any], directory: Path) -> str:
-    optimum = result["optimum"]
+    optimum, gap, sent = result["optimum"], result["certified_gap"], result["bytes_sent"]
+    decimals = max(3, 1 - math.floor(math.log10(100 * gap))) if gap and gap > 0 else 3  # two significant digits
 
     def with_gap(value: float) -> str:
         if optimum is None or abs(optimum) < 1e-7:
             return f"{value:.6g}"
-        return f"{value:.6g}  ({(value - optimum) / abs(optimum):.3%} above the optimum)"
+        return f"{value:.6g}  ({(value - optimum) / abs(optimum):z.{decimals}%} above the optimum)"
 
     rows = {"objective": with_gap(result["objective"]), "worst worker": with_gap(result["worst_worker_objective"])}
     if result["lower_bound"] is not None:
-        gap = result["certified_gap"]
-        proved = f"no worker is more than {_rounded_up(gap or 0)} above the optimum"
+        rounded_up = math.ceil((gap or 0) * 10 ** (decimals + 2)) / 10**decimals
+        proved = f"no worker is more than {rounded_up:.{decimals}f}% above the optimum"
         rows["certified"] = "no useful bound was found" if gap is None else proved
     styles = {
         "optimum": ".6g",
@@ -127,17 +128,12 @@ def table(result: dict[str, Any], directory: Path) -> str:
     if (selected := result.get("selected_features")) is not None:
         rule = f"{len(selected)} with |weight| above {result['selection_threshold']:g} of the largest"
         rows["features"] = f"{rule}: {some(selected, 4)}"
+    traffic = f"{sent / 1e6:,.1f} MB" if sent >= 1e5 else f"{sent / 1e3:.1f} kB"
     rows["run"] = (
         f"{result['method']}, {result['num_workers']} workers, {result['rounds']} rounds of {result['local_steps']} "
-        f"steps, {result['bytes_sent'] / 1e6:,.1f} MB sent, {result['seconds']:.1f} s"
+        f"steps, {traffic} sent, {result['seconds']:.1f} s"
     )
     if result["missing_ranks"]:
         rows["missing"] = f"rank {some(result['missing_ranks'])}; the figures are for the other ranks' rows"
     rows["files"] = str(directory)
     return "\n".join(f"{name:<16}{value}" for name, value in rows.items())
-
-
-def _rounded_up(gap: float) -> str:
-    """In percent, with three decimals or two significant digits."""
-    decimals = max(3, 1 - math.floor(math.log10(100 * gap))) if gap > 0 else 3
-    return f"{math.ceil(gap * 10 ** (decimals + 2)) / 10**decimals:.{decimals}f}%"
