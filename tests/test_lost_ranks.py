@@ -73,6 +73,7 @@ def test_survivors_reach_the_optimum_of_their_own_rows(tmp_path, command, victim
     assert gap(job, left, 0.1) - 1e-6 <= found["certified_gap"] < 0.002
     assert (found["missing_ranks"], found["train_rows"]) == ([victim], len(left))
     assert f"The run ends without rank {victim}" in job.output()
+    assert "]Rank" not in job.output()  # on the progress bar's line
     assert events(job.directory).Scalars("communication/ranks_present")[-1].value == 3
 
     replay = networks.Replay(networks.Ring(4), found["outages"])

@@ -15,6 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from tqdm import tqdm
 
 from torchdec.command import launch, overrides, schema
 from torchdec.training.run import Stopped
@@ -75,9 +76,15 @@ def _run_hydra(action: str, verbose: bool) -> None:
         raise _Failed
 
 
+class _AboveTheBar(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        with tqdm.external_write_mode(self.stream):
+            super().emit(record)
+
+
 def _start_logging() -> None:
     log = logging.getLogger("torchdec")
-    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.handlers, log.propagate = [_AboveTheBar()], False
     log.setLevel(logging.INFO)
     log.handlers[0].setLevel(logging.WARNING if joining.rank() else logging.INFO)
 
