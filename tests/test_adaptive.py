@@ -184,7 +184,9 @@ def test_the_default_command_certifies_and_resumes_to_a_tighter_tolerance(comman
 
 
 def test_a_run_at_its_cap_says_so_and_goes_on(command):
-    assert "0.1% was not reached in 20 rounds" in command("tolerance=1e-3 rounds=20 exact=false").err
+    said = command("tolerance=1e-3 rounds=20 exact=false").err
+    assert "0.1% was not reached in 20 rounds" in said
+    assert "dtype=float64" in said
     assert result(command("resume=true rounds=2000 exact=false"))["certified_gap"] <= 1e-3
 
 

@@ -118,9 +118,11 @@ class Goal:
 
     def _shortfall(self, worst: float) -> str:
         gap, rounds = self._known.gap(worst), self._optimizer.round
+        is_single = any(p.dtype == torch.float32 for p in self._optimizer.workers.parameters())
         proved = "no gap is certified" if gap is None else f"the certified gap is {100 * gap:.3g}%"
         return (
             f"The tolerance of {100 * self.tolerance:g}% was not reached in {rounds:,} rounds: {proved}, the objective "
             f"is {worst:.4g}, and {self._known.upper_bound:.4g} can be reached. Give more `rounds` along with the "
             "tolerance, or use a larger penalty or a better connected network."
+            + (" If the objective has stopped falling, try dtype=float64." if is_single else "")
         )

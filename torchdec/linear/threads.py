@@ -69,13 +69,15 @@ def _openmp(process: int) -> ctypes.CDLL | None:
     try:
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
         openmp = ctypes.CDLL(torch._C.__file__, os.RTLD_NOLOAD)  # It finds the symbols of its dependencies.
-        pause, _ = openmp.omp_pause_resource_all, openmp.GOMP_parallel
     except (OSError, IndexError, AttributeError):
         return None
-    if flags & _FORKED or process != _IMPORTED_BY:
+    if flags & _FORKED or process != _IMPORTED_BY or not hasattr(openmp, "GOMP_parallel"):
         return None
-    # torch in a forked child would wait for ever for these threads, so end them first. They restart when needed.
-    os.register_at_fork(before=partial(pause, 1))
+    # torch in a forked child would wait for ever for its threads, so end them first. They restart when needed.
+    if not hasattr(openmp, "omp_pause_resource_all"):  # An older torch cannot, so the child must do without.
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
+        return None
+    os.register_at_fork(before=partial(openmp.omp_pause_resource_all, 1))
     return openmp
 
 
