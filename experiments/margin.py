@@ -43,9 +43,10 @@ def main(config: DictConfig) -> None:
     gaps[BEST] = gaps.drop(columns="adaptive").min(axis=1)
     ratios, rows = gaps.div(gaps["adaptive"], axis=0), []
     for method in ratios.loc["rounds"].median().sort_values().index:
-        row = {"method": method, "median gap": gaps.loc["rounds", method].median()}
+        row = {"method": method}
         for budget in search.BUDGETS:
             own = ratios.loc[budget, method]
+            row[f"median gap, equal {budget}"] = gaps.loc[budget, method].median()
             row |= {f"÷ adaptive, equal {budget}": own.median(), f"wins, equal {budget}": int((own < 1).sum())}
         rows.append(row)
     report.write_table("summary", rows)
