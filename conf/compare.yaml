@@ -31,6 +31,11 @@ grids:
   apm_c: {local_steps: [1], inner: [1.0, 0.3]}
   acc_gt: {local_steps: [1]}
   opapc: {local_steps: [1], weight_decay: [1.0e-4, 1.0e-2]}
+  exact_diffusion: {local_steps: [1]}
+  push_pull: {local_steps: [1]}
+  admm: {penalty: [0.3, 0.03, 0.1, 1.0]}
+  msda: {local_steps: [256], weight_decay: [1.0e-4, 1.0e-2]}
+  adom: {local_steps: [256], weight_decay: [1.0e-4, 1.0e-2]}
   adom_plus: {local_steps: [1], chi: [1.0, 4.0], weight_decay: [1.0e-4, 1.0e-2]}
   zo_sadom: {chi: [1.0, 4.0], smoothing: [0.03, 0.25, 2.0], weight_decay: [1.0e-4, 1.0e-2]}
   optimal: {merge: [1, 10], weight_decay: [1.0e-4, 1.0e-2]}

@@ -28,8 +28,11 @@ dtype: float32
 engine: fused
 # A device such as `cuda` or `mps`. A linear model then needs `engine=autograd`.
 device: cpu
-# Whether messages are packed into about a quarter of their size.
+# With true, messages are packed into about a quarter of their size. It may also name a compressor, as in
+# `'compress={_target_:torchdec.compressors.TopK,share:0.5}'`.
 compress: false
+# Whether each exchange runs during local steps, for the methods that allow it.
+overlap: false
 
 faults:
   # The chance that a link is down in a round.
@@ -63,7 +66,7 @@ peers: null
 # With `peers`, this site's key file, which `torchdec keygen` writes.
 key: null
 # With `raise`, a lost rank is an error. With `continue`, training goes on without it. With null, `peers` implies
-# `continue`, and otherwise it is `raise`.
+# `continue` if the method can, and otherwise it is `raise`.
 on_lost_peer: null
 # The seconds for which a rank waits for another that is slow, or has yet to start.
 timeout: 300.0

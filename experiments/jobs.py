@@ -18,7 +18,7 @@ import torch
 
 from experiments.crashes import saved_round
 from torchdec.cli.main import main
-from torchdec.comm.channel_pool import close_all
+from torchdec.sites.channel_pool import close_all
 
 _PATIENCE = 200.0  # seconds
 CONTEXT = get_context("forkserver")  # A rank then starts without seconds of imports.

@@ -15,7 +15,7 @@ import torchdec
 from experiments import report
 from experiments.architectures import wide_mlp
 from experiments.hosts import enter, hosts, limit_uplink
-from torchdec.comm.four_bits import FourBits
+from torchdec.compressors.four_bits import FourBits
 
 
 def packing(config: DictConfig, size: int) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from experiments import report
 from experiments.jobs import free_ports, on_ranks
 from experiments.relay import Relay
 from torchdec import DecentralizedOptimizer, networks
-from torchdec.comm import keys
+from torchdec.sites import keys
 
 
 def train(rank: int, folder: Path, peers: list[list[dict[str, str]]], parameters: int, rounds: int) -> list[Any]:

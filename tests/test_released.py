@@ -11,7 +11,7 @@ import pytest
 import torch
 import yaml
 
-from tests.formats import samples
+from tests.formats import in_flight, samples
 from tests.helpers import ROOT, model_of, same
 from torchdec import methods
 
@@ -60,6 +60,22 @@ def test_a_decentralized_scripts_state_dict_loads(name, entry):
     model, optimizer = samples.script(name)
     optimizer.load_state_dict(entry["state_dict"])
     same(samples.train(optimizer, model=model), entry["end"], 1e-9)
+
+
+@pytest.mark.parametrize("name", in_flight.SCRIPTS)
+def test_a_message_that_was_saved_in_flight_arrives(name):
+    entry = torch.load(ROOT / "tests/formats/3/in_flight.pt", weights_only=True)[name]
+    model, optimizer = in_flight.script(name)
+    optimizer.load_state_dict(entry["state_dict"])
+    same(samples.train(optimizer, model=model), entry["end"], 1e-9)
+
+
+def test_the_state_on_links_that_was_saved_goes_on():
+    entry = torch.load(ROOT / "tests/formats/3/in_flight.pt", weights_only=True)["tracked"]
+    loaded = in_flight.tracked()
+    loaded.load_state_dict(entry["state_dict"])
+    for optimizer in (loaded, pickle.loads(entry["pickle"])):
+        same(samples.train(optimizer), entry["end"], 1e-9)
 
 
 @every("methods")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchdec._compat import modules as _former_modules
 
 if TYPE_CHECKING:
-    from torchdec import losses, methods, networks, theory
+    from torchdec import compressors, losses, methods, networks, theory
     from torchdec.estimators import DecentralizedLogisticRegression as DecentralizedLogisticRegression
     from torchdec.estimators import DecentralizedQuantileRegressor as DecentralizedQuantileRegressor
     from torchdec.estimators import DecentralizedSVC as DecentralizedSVC
@@ -24,6 +24,7 @@ __all__ = [
     "DecentralizedOptimizer",
     "Monitor",
     "WorkerLoader",
+    "compressors",
     "decentralize",
     "losses",
     "methods",

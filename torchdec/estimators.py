@@ -19,9 +19,8 @@ from torchdec.data.offsets import without_offsets
 from torchdec.data.partition import assign
 from torchdec.linear.task import LinearTask
 from torchdec.methods.base import Method
-from torchdec.methods.tracked_proximal import proximal_form
+from torchdec.methods.proximal import ProximalMethod
 from torchdec.support.memory import DEFAULT_LIMIT_GB
-from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.metrics import decide, probabilities
 from torchdec.tasks.objective import Objective
 from torchdec.trainer import defaults
@@ -63,7 +62,7 @@ class _Linear(BaseEstimator):
         if self.fit_intercept and not (objective.penalize_bias and (objective.weight_decay or objective.l1)):
             X, offsets = without_offsets(X)  # A free intercept makes up for them.
         weights = _checked_weights(sample_weight, len(y))
-        if workers is None and (isinstance(method, methods.Adaptive) or _is_proximal(method, config)):
+        if workers is None and isinstance(config.form_on_rows(method), ProximalMethod):
             # So a weight of 2 gives the very model that a repeated row gives, not just one within the tolerance.
             rows, totals = distinct_rows(X, y, weights)
             if len(rows) >= (self.network.num_workers if self.network else 1):
@@ -300,10 +299,6 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's predicted quantile."""
         return self._scores(X)
-
-
-def _is_proximal(method: Method, config: TrainConfig) -> bool:
-    return config.allows_proximal_step and proximal_form(method) is not method
 
 
 def _checked_weights(sample_weight: Any, rows: int) -> np.ndarray:

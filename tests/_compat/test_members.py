@@ -5,7 +5,7 @@ import torch
 from tests import helpers
 from tests.helpers import rows_of, same
 from torchdec import methods
-from torchdec.methods.adaptive import takes_proximal_step
+from torchdec.methods.proximal import takes_proximal_step
 
 
 def test_a_block_can_be_passed_as_b():
@@ -29,15 +29,38 @@ def test_an_overridden_brake_is_called_and_can_call_its_parent():
     assert block.state.pace.tolist() == [[0.25], [1.0]]
 
 
-def test_for_real_links_grants_both_capabilities_and_is_not_inherited():
-    class Claims(methods.Damped):
+def test_for_real_links_grants_both_capabilities():
+    class Claims(methods.Method):
         for_real_links = True
 
-    class Silent(Claims):
-        pass
-
     assert (Claims.supports_compression, Claims.supports_peer_loss, methods.Damped.for_real_links) == (True,) * 3
-    assert (Silent.supports_compression, Silent.supports_peer_loss, Silent.for_real_links) == (False,) * 3
+    assert (methods.Optimal.for_real_links, methods.KGt.supports_overlap, methods.OneVector.supports_overlap) == (
+        False,
+        False,
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("base", "hook"),
+    [
+        *((methods.Tracked, hook) for hook in ("send_by_link", "receive_by_link")),
+        *((methods.OneVector, hook) for hook in ("joint_message", "joint_receive", "end_steps", "take_snapshot")),
+    ],
+)
+def test_the_hooks_of_the_former_protocols_are_still_called(base, hook):
+    calls = []
+
+    def counted(self, *arguments):
+        calls.append(hook)
+        return getattr(base, hook)(self, *arguments)
+
+    found = []
+    for kind in (base, type("Mine", (base,), {hook: counted})):
+        _, optimizer = helpers.wrapped(helpers.linear(), method=kind(), rounds=10)
+        found.append(rows_of(helpers.train(optimizer, *helpers.toy())))
+    same(*found)
+    assert len(calls) == 10
 
 
 def test_a_subclass_opens_the_checkpoints_that_it_saved_under_its_parents_name():

@@ -19,8 +19,8 @@ from tests.helpers import (
     wrapped,
 )
 from torchdec import methods, networks
-from torchdec.comm import codecs
-from torchdec.comm.modulo import ModuloQuantizer
+from torchdec.compressors import codecs
+from torchdec.compressors.modulo import ModuloQuantizer
 from torchdec.linear.task import LinearTask
 from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.objective import Objective
@@ -32,9 +32,9 @@ X, Y = toy()
 
 
 def through(codec, v, dither):
-    raw = codec.encode(v, dither)
+    raw = codec.to_bytes(v, dither)
     assert raw.dtype == np.uint8
-    return codec.decode(raw, dither), raw.shape[1]
+    return codec.from_bytes(raw, dither), raw.shape[1]
 
 
 def test_chocos_compressors_are_their_definitions_in_the_fewest_bytes():
@@ -141,12 +141,3 @@ def test_choco_against_a_transcription():
         h = h + torch.where(x >= h, 1, -1) * (x - h).abs().mean(dim=1, keepdim=True)
         x = x - 0.4 * w @ h
     same(rows_of(train(optimizer, X, Y)), x, 1e-6)
-
-
-def test_other_methods_refuse_it():
-    class Mine(methods.Damped):
-        pass
-
-    for method in ("optimal", "choco", Mine()):
-        with pytest.raises(ValueError, match="cannot be used with compress"):
-            make(method, compress=True)

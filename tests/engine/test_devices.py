@@ -8,7 +8,7 @@ import torch
 from tests.elsewhere import accelerator, is_there
 from tests.helpers import METHODS, linear, make, model_of, rows_of, same, toy, train, wrapped
 from torchdec import networks
-from torchdec.comm import product
+from torchdec.mixing import product
 
 X, Y = toy(dtype=torch.float32)
 

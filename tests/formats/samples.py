@@ -25,7 +25,7 @@ from torch import nn
 import torchdec
 from torchdec import losses, methods, networks, theory
 
-MODULES = ("", ".methods", ".methods.steps", ".networks", ".losses", ".theory", ".estimators")
+MODULES = ("", ".compressors", ".methods", ".methods.steps", ".networks", ".losses", ".theory", ".estimators")
 AROUND_OPTIMIZERS = ("Corrected", "OneVector")
 STOP, END = 7, 30  # local steps
 X = torch.randn(24, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -146,6 +146,7 @@ def all_networks():
     special = {
         "Cycle": lambda: networks.Cycle([ring_of_round(0), ring_of_round(1)], 6),
         "ErdosRenyi": lambda: networks.ErdosRenyi(6, 0.5, seed=3),
+        "FromMatrix": lambda: networks.FromMatrix(0.4 * torch.eye(6) + 0.1),
         "FromFunction": lambda: networks.FromFunction(ring_of_round, 6),
         "LinkLoss": lambda: networks.LinkLoss(networks.Ring(6), 0.3, burst=2),
         "Offline": lambda: networks.Offline(networks.Complete(6), 0.3, duration=2),

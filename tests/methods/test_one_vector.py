@@ -12,8 +12,8 @@ from tests import reference
 from tests.helpers import linear, make, rows_of, same, wrapped
 from tests.methods.test_corrected import HARD, N, X, Y, fit
 from torchdec import losses, networks
-from torchdec.comm import factored
-from torchdec.comm.four_bits import FourBits
+from torchdec.compressors import factored
+from torchdec.compressors.four_bits import FourBits
 
 
 @pytest.mark.parametrize("network", HARD, ids=repr)
@@ -138,10 +138,3 @@ def test_a_script_that_names_no_method_goes_on_with_corrected():
             assert optimizer.method.name == "one_vector"
             optimizer.load_state_dict(saved)
         same(rows_of(train(model, optimizer, 5)), rows_of(whole))
-
-
-def test_overlap_is_refused_where_it_cannot_work():
-    with pytest.raises(ValueError, match=r"'gossip' cannot be used with overlap\. That is for 'one_vector'"):
-        adam(method="gossip", overlap=True)
-    with pytest.raises(ValueError, match="overlap=True cannot be used with on_lost_peer"):
-        adam(overlap=True, on_lost_peer="continue", rounds=5)

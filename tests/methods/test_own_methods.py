@@ -74,9 +74,3 @@ def changes_its_message(self, b, message, neighbours, clock):
 def test_what_would_differ_on_several_ranks_is_refused_on_one(hooks, message):
     with pytest.raises((ValueError, TypeError), match=message):
         train(make(method(**{"receive": average, **hooks})), X, Y).state_dict()
-
-
-@pytest.mark.parametrize("base", [methods.Tracked, methods.OneVector])
-def test_a_send_that_would_never_be_called_is_refused(base):
-    with pytest.raises(TypeError, match="would never be called"):
-        type("Mine", (base,), {"send": lambda self, block, clock: (block.x,)})

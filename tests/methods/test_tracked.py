@@ -13,6 +13,7 @@ from torchdec import DecentralizedOptimizer, DecentralizedSVC, methods, networks
 from torchdec.linear import threads
 from torchdec.linear.task import LinearTask
 from torchdec.methods import link_mixing, tracked_proximal
+from torchdec.mixing import link_state
 from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.objective import Objective
 from torchdec.trainer.trainer import Trainer
@@ -141,11 +142,10 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
     same(rows_of(trainer.optimizer), torch.from_numpy(answer), 1e-8)
 
 
-def link_energy(memory, table, eta, square):
+def link_energy(stored, table, eta, square):
     """S of the proof, from what a checkpoint would hold."""
-    if memory is None:
+    if not stored:
         return 0.0
-    stored = memory.stored()
     arcs = list(zip(stored["worker"].tolist(), stored["neighbour"].tolist(), strict=True))
     mu = dict(zip(arcs, stored[f"vector {table}"].numpy(), strict=True))
     each = zip(arcs, stored["weight"].tolist(), strict=True)
@@ -154,22 +154,23 @@ def link_energy(memory, table, eta, square):
 
 def assert_the_exchange_dissipates(monkeypatch, h):
     """Checks inequality (3), for x and for the tracker, in every later exchange. Returns a list of those checked."""
-    mix, checked = link_mixing.LinkMixing._mix, []
+    mix, checked, last = link_mixing.LinkMixing._mix, [], {}
 
     def square(v):
         return np.einsum("...i,ij,...j->...", v, h, v)
 
-    def watched(self, block, message, gradient, **shares):
+    def watched(self, block, message, neighbours, gradient, **shares):
         etas = (block.state.eta.numpy()[:, 0] if shares else np.ones(N), np.ones(N))
 
-        def measure():
+        def measure(stored):
             values = (block.x.numpy(), (gradient - block.state.y).numpy())
-            links = [link_energy(block.link_memory, table, eta, square) for table, eta in enumerate(etas)]
+            links = [link_energy(stored, table, eta, square) for table, eta in enumerate(etas)]
             return np.array([(square(v) / eta).sum() / 2 for v, eta in zip(values, etas, strict=True)]), np.array(links)
 
-        workers, links = measure()
-        moved = mix(self, block, message, gradient, **shares)
-        new_workers, new_links = measure()
+        workers, links = measure(last.get(block))
+        moved = mix(self, block, message, neighbours, gradient, **shares)
+        last[block] = link_state.stored(block.link_state)
+        new_workers, new_links = measure(last[block])
         change = new_workers - workers + 11 / 48 * (new_links - links)
         assert (change <= -(links + new_links) / 48 + 1e-12).all()
         assert block.state.y.sum(dim=0).abs().max() < 1e-12

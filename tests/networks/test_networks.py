@@ -12,7 +12,7 @@ from torch_geometric.utils import is_undirected, to_networkx
 from tests import reference
 from tests.helpers import same
 from torchdec import networks
-from torchdec.comm import product
+from torchdec.mixing import product
 from torchdec.networks import spectrum
 from torchdec.support.randomness import uniform
 
@@ -194,9 +194,10 @@ def test_bad_input(build, message):
 @pytest.mark.parametrize("multiply", [product.laplacian_product, product.on_device])
 def test_both_products_are_the_matrix_product(multiply):
     network, v = networks.RandomGeometric(20), torch.randn(20, 3, dtype=torch.float64)
-    a, b, weight, _ = network.links(0)
-    same(multiply(v, a, b, weight, weight), network.gossip_matrix(0) @ v, 1e-12)
-    assert not multiply(torch.full((20, 3), 1e6 / 3), a, b, weight, weight).any()
+    near, far = network.links(0).arcs()
+    ends = near, far, np.tile(network.links(0).weight, 2), near, 20
+    same(multiply(v, *ends), network.gossip_matrix(0) @ v, 1e-12)
+    assert not multiply(torch.full((20, 3), 1e6 / 3), *ends).any()
 
 
 @pytest.mark.parametrize("form", ["adj_t", "adj", "dense"])

@@ -18,6 +18,22 @@ MOVED = {
     "command": "cli",
     **_same_names("command", "cli", "build compare custom launch main overrides predict schema train"),
     "command.closing": "trainer.result",
+    **_same_names("comm", "sites", "channel channel_manager channel_pool connect dialling elastic keys peers"),
+    **_same_names("comm", "sites", "protocol sockets start_up"),
+    **_same_names("comm", "compressors", "codecs factored four_bits modulo"),
+    **_same_names("comm", "mixing", "neighbours product"),
+    "comm.compression": "compressors.modulo",
+    **dict.fromkeys(["comm.link_delivery", "comm.rows"], "comm.delivery"),
+    **dict.fromkeys(["comm.link_memory", "comm.link_messages"], "mixing.link_state"),
+    **dict.fromkeys(["engine.exchange", "engine.joint_exchange"], "engine.pipeline"),
+    **_same_names("methods", "methods.baselines", "acc_gt adom_plus apm_c choco dcs diging extra gossip k_gt mspd"),
+    **_same_names("methods", "methods.baselines", "nids opapc proxskip push qg_momentum sonata spectral zo_sadom"),
+    **_same_names("methods", "methods.superseded", "adaptive corrected damped"),
+    "methods.dual": "methods.block",
+    **dict.fromkeys(["optim.state_dict", "optim.wrapper_state"], "optim.state"),
+    "optim.usage": "optim.misuse",
+    "optim.usage_checks": "optim.converted_model",
+    "optim.weight_averaging": "optim.torch_changes",
     "comparing": "tuning",
     "comparing.results": "tuning.tables",
     "comparing.search": "tuning.search",
@@ -111,6 +127,9 @@ MOVED = {
 """Today's module for each former one, both without the prefix `torchdec.`."""
 
 PICKLED = {
+    "comm.link_memory": {"LinkMemory": "Attributes"},
+    "comm.link_messages": {"LocalLinks": "ReleasedLinks"},
+    "engine.joint_exchange": {"JointExchanges": "Attributes"},
     "optimizer.batched": {"Linear": "Linear"},
     "optimizer.engine": {"Engine": "ReleasedEngine"},
     "optimizer.flat": {"FlatBlock": "Attributes"},
@@ -135,7 +154,8 @@ class _FormerModules(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         former = module.__name__.removeprefix("torchdec.")
-        now = import_module(f"torchdec.{MOVED[former]}")
+        target = MOVED[former]
+        now = import_module(f"torchdec.{MOVED.get(target, target)}")  # It may have moved twice.
 
         def find(name: str) -> Any:
             if name in PICKLED.get(former, ()):

@@ -1,5 +1,6 @@
 """Opening the pickles of earlier releases. `modules.PICKLED` leads their class names here."""
 
+from collections import namedtuple
 from typing import Any
 
 from torch.nn import Linear, Module
@@ -20,6 +21,9 @@ __all__ = ["Dispatcher", "Linear", "Module", "StepSizeEstimator"]
 
 class Attributes:
     """Holds the attributes of an object that is rebuilt from them."""
+
+
+ReleasedLinks = namedtuple("ReleasedLinks", "workers ends degrees num_workers num_links")
 
 
 class ReleasedSampler(Sampler):
@@ -60,6 +64,7 @@ class ReleasedEngine:
             block.load_variables(vars(saved["state"]))
             block.started = saved.get("started", False)
             block.position = saved.get("position")
+            engine.pipeline.link(block, max(engine.round - 1, 0))
             engine.blocks.append(block)
 
         estimator = old["probe"]

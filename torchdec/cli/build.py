@@ -11,10 +11,12 @@ import torch
 from hydra.utils import to_absolute_path
 
 from torchdec import methods, networks
+from torchdec._compat.states import in_saved_form
 from torchdec.cli import custom
 from torchdec.cli.schema import NETWORKS
 from torchdec.comm import Communicator
 from torchdec.comm.transport import divide
+from torchdec.compressors import Compressor
 from torchdec.data import dataset, partition
 from torchdec.data.dataset import Dataset
 from torchdec.data.source import Source
@@ -49,16 +51,20 @@ class Job:
     make_task: Callable[..., SupervisedTask] | None = None  # from the arguments of a `SupervisedTask`
 
 
-def build(config: dict[str, Any], report: Report, comm: Communicator | None = None) -> Job:
+def build(config: dict[str, Any], report: Report, comm: Communicator | None = None, saved: Any = None) -> Job:
+    """`saved` is the checkpoint that the job resumes."""
     linear = config["problem"]["name"] != "hard" and config["model"]["name"] == "linear"
-    named = None if config["method"]["name"] == "auto" else method(config["method"])
+    named = method(config["method"])
+    if named is not None and saved is not None:
+        named = in_saved_form(named, saved["optimizer"])
     options = {field.name: config[field.name] for field in fields(TrainConfig)}
+    options["compress"] = _compressor(config["compress"])
     chosen, train_config = defaults.complete(named, options, is_linear=linear)
     if config["problem"]["name"] == "hard":
         if config["model"]["name"] != "linear":
             raise ValueError("problem=hard has a model of its own. Leave model= out.")
         if comm and comm.is_elastic:
-            raise ValueError("problem=hard has no answer without all its workers. Leave on_lost_peer= and peers= out.")
+            raise ValueError("problem=hard has no answer without all its workers. Use on_lost_peer=raise.")
         network = _network(config, _HARD_WORKERS)
         instance = HardInstance(network.num_workers, **_options(config["problem"]))
         if isinstance(chosen, methods.Optimal) and chosen.radius is None:
@@ -124,7 +130,21 @@ def model(group: dict[str, Any], where: str = "model._target_") -> Build | None:
     return partial(mlp, hidden=group["hidden"]) if group["name"] == "mlp" else None
 
 
-def method(group: dict[str, Any]) -> Method:
+def _compressor(given: Any) -> bool | Compressor:
+    if isinstance(given, dict) and "_target_" in given:
+        return custom.made(given, "compress", Compressor)
+    if not isinstance(given, bool):
+        raise ValueError(
+            f"compress must be true, false or a compressor, as in "
+            f"'compress={{_target_:torchdec.compressors.TopK,share:0.5}}'; got {given!r}."
+        )
+    return given
+
+
+def method(group: dict[str, Any]) -> Method | None:
+    """Return None if the choice is left to the run."""
+    if group["name"] == "auto":
+        return None
     if group["name"] == "custom":
         return custom.made(group, "method", Method)
     options = _options(group)

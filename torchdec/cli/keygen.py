@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from torchdec.comm import keys
+from torchdec.sites import keys
 
 
 def keygen(arguments: list[str]) -> None:

@@ -30,7 +30,7 @@ NETWORKS: dict[str, Any] = {
 }
 # Where a command line cannot spell what the constructor takes, or the run fills the value in.
 _SPELLED: dict[str, Any] = {"path": str, "optimizer": str | None, "columns": list[str] | None}
-_SPELLED |= {"tolerance": float | None, "loss": str, "on_lost_peer": str | None}
+_SPELLED |= {"tolerance": float | None, "loss": str, "on_lost_peer": str | None, "compress": Any}
 _SPELLED |= dict.fromkeys(("num_workers", "rounds", "local_steps"), int | None)
 
 

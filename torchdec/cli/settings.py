@@ -64,7 +64,8 @@ def implied_settings() -> Settings:
 def hparams(config: dict[str, Any]) -> dict[str, Any]:
     """Return what the optimizer does not know. TensorBoard opens on the first few names, so unused keys stay out."""
     shown = {key: config[key] for key in ("seed", "batch_size", "tolerance")}
-    shown["compress"] = config["compress"] or None
+    shown["compress"] = str(config["compress"]) if isinstance(config["compress"], dict) else config["compress"] or None
+    shown["overlap"] = config["overlap"] or None
     shown["data"] = Path(str(config["data"].get("path") or config["data"]["name"])).name
     shown |= {group: config[group]["name"] for group in ("partition", "problem", "model", "network")}
     shown |= {f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "split")}

@@ -11,11 +11,11 @@ from typing import Any
 from omegaconf import DictConfig
 
 from torchdec.cli import custom, schema, settings
-from torchdec.cli.build import Job, build, with_typed_paths
+from torchdec.cli.build import Job, build, method, with_typed_paths
 from torchdec.cli.summary import summary
 from torchdec.comm import Communicator, rendezvous
-from torchdec.comm.connect import communicator_for, lost_peer_policy
 from torchdec.data import sites
+from torchdec.sites.connect import communicator_for, lost_peer_policy
 from torchdec.support import checks
 from torchdec.trainer import run_dir
 from torchdec.trainer.checkpoints import Checkpoints, on_first_rank
@@ -50,7 +50,9 @@ def train(composed: DictConfig, directory: Path) -> None:
 def _communicator(config: dict[str, Any]) -> Communicator:
     timeout = checks.positive("timeout", config["timeout"])
     peers, key = (config[name] and custom.as_typed(config[name]) for name in ("peers", "key"))
-    on_lost_peer = config["on_lost_peer"] = lost_peer_policy(config["on_lost_peer"], peers, key)
+    named = method(config["method"]) if peers else None
+    can_continue = (named is None or named.supports_peer_loss) and config["problem"]["name"] != "hard"
+    on_lost_peer = config["on_lost_peer"] = lost_peer_policy(config["on_lost_peer"], peers, key, can_continue)
     if peers and config["data"].get("path"):  # The other sites should not wait, and then fail, for a mistyped path.
         sites.require_any(with_typed_paths(config["data"])["path"], "data.path")
     group = rendezvous.join(timeout) if on_lost_peer == "raise" else None
@@ -62,7 +64,7 @@ def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: l
     saved = checkpoints.read(config["resume"])
     settings.follow_checkpoint(config, saved and saved["settings"])
     comm.check_same_config(settings.needed_for_reading(config))
-    job = build(config, _log.info, comm)
+    job = build(config, _log.info, comm, saved)
     identity = settings.run_settings(config, job)
     in_step = {key: getattr(job.config, key) for key in ("rounds", "tolerance", "checkpoint_every", "log_every")}
     comm.check_same_config(settings.shared_by_ranks(identity) | in_step)
@@ -85,7 +87,7 @@ def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: l
     result.seconds = seconds
     result.notes = notes
 
-    writes = leads or comm.is_elastic  # Ranks that may be lost cannot count on one another's disks.
+    writes = leads or comm.is_elastic or bool(comm.site_names)  # These cannot count on one another's disks.
     if writes and is_superseded(result, comm.own_rank, directory, began):
         _log.warning(f"The other ranks have ended without this one. Their result stays in {directory}.")
         directory = checkpoints.own_folder

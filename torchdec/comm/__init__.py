@@ -1,7 +1,6 @@
-"""The only place where workers meet: a sparse product within a process, messages between processes."""
+"""Moving bytes between the ranks of a process group: a round's messages, and the few collectives beside them."""
 
 from torchdec.comm.communicator import Communicator
-from torchdec.comm.neighbours import Neighbours
 from torchdec.comm.transport import Transport
 
-__all__ = ["Communicator", "Neighbours", "Transport"]
+__all__ = ["Communicator", "Transport"]

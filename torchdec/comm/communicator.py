@@ -16,8 +16,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec.comm import protocol
-from torchdec.comm.serialization import from_bytes, to_bytes
+from torchdec.comm.serialization import VERSION, ProtocolError, from_bytes, to_bytes
 from torchdec.comm.traffic import Traffic
 from torchdec.support import checks
 
@@ -53,7 +52,7 @@ class Communicator:
                 dist.all_reduce(torch.zeros(1, device=self.device), group=group)  # NCCL's first call needs every rank.
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.size > 1 or self.is_elastic:
+        if self.world_size > 1:
             raise TypeError("A process group cannot be copied or pickled. Save the optimizer's state_dict() instead.")
         return {**self.__dict__, "group": None}
 
@@ -180,7 +179,7 @@ class Communicator:
             found = (checks.differences(configs[0], other, f"on {self.name(r)}") for r, other in enumerate(configs))
             return next(filter(None, found), "").replace(" here but ", f" on {self.name(0)} but ")
 
-        settings = {"the protocol version of torchdec": protocol.VERSION} | settings
+        settings = {"the protocol version of torchdec": VERSION} | settings
         if mismatch := self.all_reduce_object(settings, first_mismatch, "start-up"):
             raise ValueError(f"The ranks disagree: {mismatch}. Start every rank with the same settings.")
 
@@ -202,7 +201,7 @@ class Communicator:
             self._post_batch({}, {peer: rest}, during, _REPORT)()
         try:
             return from_bytes(torch.cat([first[8:], rest])[:length], pickles=True)
-        except protocol.ProtocolError as error:
+        except ProtocolError as error:
             raise ConnectionError(f"Rank {peer} {error}. Install the same release of torchdec everywhere.") from error
 
     def _closed(self, peer: int) -> bool:

@@ -1,5 +1,6 @@
 """Forming the group of the ranks that torchrun has started, also after some were started again."""
 
+import ipaddress
 import logging
 import os
 import secrets
@@ -12,8 +13,6 @@ from typing import NamedTuple
 
 import torch.distributed as dist
 
-from torchdec.comm.peers import is_loopback
-
 LEAST_START_TIMEOUT = 60.0  # seconds; ranks take their time to import torch
 _POLL = 0.02
 _QUIET_SECONDS = 10.0  # before a rank says whom it waits for
@@ -25,6 +24,14 @@ class Launch(NamedTuple):
 
     name: str  # the same on every rank; empty without torchrun's store
     name_was_lost: bool  # whether a restart has lost the earlier name
+
+
+def is_loopback(host: str) -> bool:
+    """A host's own name does not count: it may resolve to loopback there, though others reach the host by it."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def rank() -> int:

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.comm.protocol import LONGEST_MESSAGE, ProtocolError
-
+VERSION = 2  # of all messages between ranks. Those of different versions refuse each other.
+LONGEST_MESSAGE = 2**33  # bytes
 _TUPLE, _TENSOR, _REPEATED, _PICKLED, _SPARSE, _LONG_INTEGER = range(6)
 _LENGTH_BYTES = 4
 _DEEPEST = 16  # tuples within tuples
@@ -26,6 +26,10 @@ _DTYPES = (
 )
 _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 """A dtype or a layout travels as its place here, so the order must not change."""
+
+
+class ProtocolError(ConnectionError):
+    """A message is malformed or beyond a limit. The text continues a sentence about its sender."""
 
 
 def to_bytes(value: Any, pickles: bool = False) -> Tensor:

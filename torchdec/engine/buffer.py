@@ -2,14 +2,23 @@
 
 from dataclasses import fields
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchdec.compressors.references import References
 from torchdec.methods import Block
+from torchdec.mixing import Message, link_state
 
 Part = TypeVar("Part")
+
+
+class InFlight(NamedTuple):
+    """A message that was sent, and not yet received. Its round and its links are those of `block.neighbours`."""
+
+    message: Message
+    position: tuple[int, int, int]
 
 
 class FlatBlock(Block[Any]):
@@ -22,6 +31,7 @@ class FlatBlock(Block[Any]):
     started = False
     restarted = False  # whether the method's state was dropped because the user overwrote the parameters
     position: tuple[int, int, int] | None = None  # the iteration, the round within it, and its number of rounds
+    in_flight: InFlight | None = None
     _addresses: list[int] | None
 
     def __init__(self, parameters: dict[str, nn.Parameter], group: int, state: Any) -> None:
@@ -30,6 +40,7 @@ class FlatBlock(Block[Any]):
         bounds = [0, *accumulate(p[0].numel() for p in parameters.values())]
         self._columns = [slice(*ends) for ends in pairwise(bounds)]
         self._parts: dict[type, Any] = {}
+        self.references: dict[str, References] = {}  # of a compressor, by tensor of the message
         self.idle: list[slice] = []  # the columns of the parameters that have no gradient in this step
         super().__init__(torch.empty(0), state=state)
         first, *others = parameters.values()
@@ -39,7 +50,7 @@ class FlatBlock(Block[Any]):
 
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = ("cache", "basis", "scratch", "_gradient_views", "_addresses")
-        return vars(self) | dict.fromkeys(rebuilt)
+        return vars(self) | dict.fromkeys(rebuilt) | {"spare": ()}
 
     def frozen(self) -> list[slice]:
         if not self.lr:
@@ -82,18 +93,20 @@ class FlatBlock(Block[Any]):
         vars(self.state).clear()
         self._parts.clear()
         self.cache = None
-        self.link_memory = None
+        self.link_state = link_state.LinkState()
+        self.in_flight = None
         self.position = None
         self.started = False
         self.restarted = True
 
-    def sync_views(self, x: Tensor, borrowed: Tensor | None = None) -> None:
-        """Let the method's assignments mean what its equations mean. Before the method was called, `self.x` was x.
+    def sync_views(self, borrowed: Tensor | None = None) -> None:
+        """Let the method's assignments mean what its equations mean.
 
-        The parameters are views of x, so a new one is copied there. A variable that was set to x, to another variable
+        The parameters are views of one x, so a new one is copied there. A variable that was set to x, to another variable
         or to a tensor that is only borrowed keeps the values that it has now, as it would in a checkpoint.
         """
         state = vars(self.state)
+        x = self._viewed
         taken = {id(x), id(borrowed)}
         if len(taken.union(map(id, state.values()))) < len(taken) + len(state):
             for key, value in state.items():
@@ -122,7 +135,7 @@ class FlatBlock(Block[Any]):
         return self.scratch
 
     def _flatten(self) -> None:
-        self.x = torch.cat([p.detach().reshape(len(p), -1) for p in self.parameters.values()], dim=1)
+        self.x = self._viewed = torch.cat([p.detach().reshape(len(p), -1) for p in self.parameters.values()], dim=1)
         for p, view in zip(self.parameters.values(), self.split(self.x).values(), strict=True):
             p.data = view
         self._addresses = [p.data_ptr() for p in self.parameters.values()]
@@ -136,4 +149,6 @@ class FlatBlock(Block[Any]):
             for name, value in vars(holder).items():
                 if isinstance(value, Tensor) and value.dim():
                     vars(holder)[name] = value.to(self.x)
+        link_state.convert(self.link_state, self.x)
         self.cache = None
+        self.spare = ()

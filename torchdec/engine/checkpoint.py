@@ -8,8 +8,15 @@
     steps, bytes_sent
 
 A block's `position` within the method's iterations and the `skipped` steps may be absent. Then an iteration is a round,
-and no step was skipped. `outages` is there if ranks could be lost. `links` is there if the method's messages differ by
-link: for each flat block that has had a round, it has a row for each link end, as `LinkMemory` stores them.
+and no step was skipped. `outages` is there if ranks could be lost. These tables are there for the blocks that need them:
+
+    links               the link state, with a row for each link end; `worker` and `neighbour` say which
+    references          those of a compressor, likewise, under the block's number and the tensor's name
+    in_flight           the rows that workers have sent in a message that is not yet received, by place in the message
+    in_flight_links     the rows that link ends have sent in it
+
+A block's entry then has the `round` of its links, the names of the link state's NumPy `arrays`, and the `labels` and
+the position at which its message was `sent`.
 """
 
 import copy
@@ -20,8 +27,9 @@ import torch
 from torch import Tensor
 
 from torchdec._compat.members import former_name
+from torchdec._compat.states import upgrade_blocks
 from torchdec._torch import subclasses
-from torchdec.comm.link_memory import LinkMemory
+from torchdec.engine import stored_links
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.engine import Engine
 from torchdec.engine.setup import Setup
@@ -29,6 +37,8 @@ from torchdec.replicas.view import named_tensors, set_tensor
 from torchdec.support import checks
 
 _KEYS = ("setup", "own_workers", "workers", "blocks", "state", "steps", "bytes_sent")
+_BY_WORKER = ("state", "in_flight")
+_BY_LINK_END = ("links", "references", "in_flight_links")
 
 
 def packed_groups(param_groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -57,8 +67,8 @@ def pack(engine: Engine) -> dict[str, Any]:
         "skipped": engine.skipped,
         "bytes_sent": engine.transport.bytes_sent,
     }
-    if links := {i: block.link_memory.stored() for i, block in enumerate(engine.blocks) if block.link_memory}:
-        packed["links"] = links
+    for i, block in enumerate(engine.blocks):
+        stored_links.pack(block, i, packed)
     if engine.comm.is_elastic:
         packed["outages"] = copy.deepcopy(engine.comm.outages)
     return packed
@@ -76,7 +86,7 @@ def merge(parts: list[dict[str, Any]]) -> dict[str, Any]:
     """Return one state dict from those of all ranks."""
     if len(parts) == 1:
         return parts[0]
-    by_block = [key for key in ("state", "links") if key in parts[0]]
+    by_block = [key for key in (*_BY_WORKER, *_BY_LINK_END) if key in parts[0]]
     return {
         **parts[0],
         "own_workers": [0, parts[-1]["own_workers"][1]],
@@ -93,12 +103,13 @@ def reordered(saved: dict[str, Any], order: Any) -> dict[str, Any]:
 
     if order is None:
         return saved
-    moved = saved | {"workers": take(saved["workers"]), "state": {i: take(own) for i, own in saved["state"].items()}}
-    if "links" in saved:
-        place = torch.as_tensor(order).argsort()
-        moved["links"] = {
-            i: ends | {key: place[ends[key]] for key in ("worker", "neighbour")} for i, ends in saved["links"].items()
-        }
+
+    def renumber(ends: dict[str, Any]) -> dict[str, Any]:
+        return ends | {key: torch.as_tensor(order).argsort()[ends[key]] for key in ("worker", "neighbour")}
+
+    moved = saved | {"workers": take(saved["workers"])}
+    for key in saved.keys() & {*_BY_WORKER, *_BY_LINK_END}:
+        moved[key] = {i: take(table) if key in _BY_WORKER else renumber(table) for i, table in saved[key].items()}
     return moved
 
 
@@ -108,7 +119,7 @@ def own_rows(saved: dict[str, Any], own: range) -> slice:
 
 def unpack(engine: Engine, saved: dict[str, Any]) -> None:
     """Load what `check` has accepted."""
-    engine.joint_exchanges.discard()
+    engine.pipeline.discard()
     module = engine.replicas.module
     rows = own_rows(saved, engine.own_workers)
     held: dict[str, Any] = named_tensors(module)
@@ -120,10 +131,11 @@ def unpack(engine: Engine, saved: dict[str, Any]) -> None:
         block.load_variables({key: _copy(v[rows] if _has_rows(v) else v) for key, v in saved["state"][i].items()})
         block.started = layout["started"]
         block.position = layout.get("position")
-        if i in saved.get("links", ()):
-            workers = engine.transport.network.num_workers
-            block.link_memory = LinkMemory.from_stored(saved["links"][i], workers, engine.own_workers)
+        if block.started:
+            engine.pipeline.link(block, layout.get("round", max(saved["steps"] // engine.local_steps - 1, 0)))
+            stored_links.unpack(block, i, saved, rows)
         engine.blocks.append(block)
+    upgrade_blocks(engine.blocks)
     engine.steps = saved["steps"]
     engine.skipped = saved.get("skipped", 0)
     engine.transport.bytes_sent = saved["bytes_sent"]

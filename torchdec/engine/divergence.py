@@ -46,5 +46,5 @@ class DivergenceCheck:
         if is_steady and sizes[-1] > _TOTAL_GROWTH * sizes[0]:
             raise FloatingPointError(
                 f"Training diverges: the largest parameter has grown from {sizes[0]:.3g} in round {rounds[0]} to "
-                f"{sizes[-1]:.3g} in round {k}. {divergence_advice(context.method)}"
+                f"{sizes[-1]:.3g} in round {k}. {divergence_advice(context)}"
             )

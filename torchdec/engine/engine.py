@@ -6,17 +6,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchdec.comm.elastic import ElasticCommunicator
+from torchdec._compat.states import upgrade_engine
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.divergence import DivergenceCheck
-from torchdec.engine.exchange import Exchange, LinkExchange, start_of_iteration
-from torchdec.engine.joint_exchange import JointExchanges
+from torchdec.engine.pipeline import Pipeline, move_on, start_of_iteration
 from torchdec.engine.recovery import FaultRecovery
 from torchdec.engine.setup import Setup, check_links
 from torchdec.engine.solver import LocalSolver, require_finite
 from torchdec.methods import Clock, Method
-from torchdec.methods.base import JointMethod, LinkMethod
 from torchdec.replicas.base import Replicas
+from torchdec.sites.elastic import ElasticCommunicator
 
 
 class Engine:
@@ -41,11 +40,17 @@ class Engine:
         if isinstance(self.comm, ElasticCommunicator):
             self.recovery = FaultRecovery(self.comm, self.method, setup.horizon)
         self._has_warned_of_restart = False
-        self.joint_exchanges = JointExchanges()
+        self.pipeline = Pipeline(setup)
         self._divergence = DivergenceCheck()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"round_callbacks": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "pipeline" not in state:
+            self.pipeline = Pipeline(self.setup)
+            upgrade_engine(self)
 
     @property
     def round(self) -> int:
@@ -73,6 +78,8 @@ class Engine:
     def new_block(self, parameters: dict[str, nn.Parameter], group: int) -> FlatBlock:
         block = FlatBlock(parameters, group, self.method.state_type())
         block.penalty_share = self.penalty_share
+        block.compress = self.options.compress
+        block.overlap = self.options.overlap
         return block
 
     def advance(self, solver: LocalSolver) -> None:
@@ -84,28 +91,19 @@ class Engine:
         if ends_round:
             if not done.known_finite:
                 require_finite(self, [block.x for block in self.blocks], "parameter vector")
-            if isinstance(self.method, JointMethod):
-                self.joint_exchanges.end_round(self.setup, self.round, self.blocks)
-            else:
-                self.start_exchange().finish()
+            clocks = [self.clock(block, self.local_steps) for block in self.blocks]
+            self._exchange(clocks)
         self.steps += done.taken
         if not done.used_gradients:
             self.skipped += done.taken
         if ends_round:
-            self._end_round()
+            self._end_round(clocks)
 
     def run_round(self, solver: LocalSolver) -> None:
         """Advance to the end of the round."""
         self.advance(solver)
         while self.steps % self.local_steps:
             self.advance(solver)
-
-    def start_exchange(self) -> Exchange | LinkExchange:
-        clocks = [self.clock(block, self.local_steps) for block in self.blocks]
-        if self.recovery is not None:
-            self.recovery.track_dual_flow(self.blocks)
-        kind = LinkExchange if isinstance(self.method, LinkMethod) else Exchange
-        return kind(self.setup, self.round, self.blocks, clocks)
 
     def answer(self, block: FlatBlock) -> Tensor:
         return self.method.answer(block, self.clock(block)) if block.started else block.x
@@ -155,19 +153,53 @@ class Engine:
                     "them, without its state. To resume a run, load the optimizer's state dict too.",
                     stacklevel=5,
                 )
-            x = block.x
+            self.pipeline.link(block, self.round)
             block.position = start_of_iteration(self.method, block, 0)
             self.method.start(block, self.clock(block))
-            block.sync_views(x)
+            block.sync_views()
             block.started = True
         self.method.coordinate(self.blocks)
+        if self._overlap == "early" and self.steps % self.local_steps == 0:
+            clocks = [self.clock(block, self.local_steps) for block in self.blocks]
+            self.pipeline.send(self.round, self.blocks, clocks, stays_in_flight=True)
 
-    def _end_round(self) -> None:
+    @property
+    def _overlap(self) -> str | None:
+        return self.method.overlap if self.options.overlap else None
+
+    def _exchange(self, clocks: list[Clock]) -> None:
+        """Receive what is in flight. Unless messages are late, every block has then had this round's."""
+        blocks = self.blocks
+        if self.recovery is not None:
+            self.recovery.track_dual_flow(blocks)
+        served = self.pipeline.receive(blocks, clocks) if self.options.overlap else ()
+        if self._overlap == "late":
+            return
+        if served:  # A block that has started in this round has sent nothing yet.
+            waiting = [place for place, block in enumerate(blocks) if block not in served]
+            self._send_and_receive([blocks[place] for place in waiting], [clocks[place] for place in waiting])
+        else:
+            self._send_and_receive(blocks, clocks)
+        self._move_on(clocks)
+
+    def _send_and_receive(self, blocks: list[FlatBlock], clocks: list[Clock]) -> None:
+        self.pipeline.send(self.round, blocks, clocks, stays_in_flight=False)
+        self.pipeline.receive(blocks, clocks)
+
+    def _move_on(self, clocks: list[Clock]) -> None:
+        for block, clock in zip(self.blocks, clocks, strict=True):
+            move_on(self.method, block, clock)
+
+    def _end_round(self, clocks: list[Clock]) -> None:
+        """Ranks come and go while nothing is in flight."""
         if self.recovery is not None:
             answers = [self.answer(block) for block in self.blocks]
             missed_rounds = self.recovery.after_round(self.round, self.blocks, answers) - self.round
             self.steps += missed_rounds * self.local_steps
             self.skipped += missed_rounds * self.local_steps
+        if self._overlap == "late":
+            self.pipeline.send(self.round - 1, self.blocks, clocks, stays_in_flight=True)
+            self._move_on(clocks)
         for callback in tuple(self.round_callbacks):  # A callback may remove itself.
             callback()
         self._divergence.after_round(self)

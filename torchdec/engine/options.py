@@ -1,10 +1,11 @@
 """The options of a run that both front ends take."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
+from torchdec.compressors import Compressor
 from torchdec.support import checks
-from torchdec.support.options import free_on_resuming, implied_values, option
+from torchdec.support.options import free_on_resuming, implied_values, option, plain_value
 
 _ALWAYS_STORED = ("rounds", "local_steps")
 
@@ -15,7 +16,7 @@ class RunOptions:
 
     rounds: int | None
     local_steps: int
-    compress: bool = False
+    compress: bool | Compressor = False
     overlap: bool = False
     l1: float = 0.0  # of `decentralize`, whose parameter groups are the user's and do not hold it
     loss_reduction: str = option("mean", affects_resuming=False)
@@ -29,12 +30,12 @@ class RunOptions:
             object.__setattr__(self, "rounds", checks.integer("rounds", self.rounds))
         object.__setattr__(self, "local_steps", checks.integer("local_steps", self.local_steps))
         object.__setattr__(self, "l1", checks.non_negative("l1", self.l1))
-        if not isinstance(self.compress, bool):
-            raise ValueError(f"compress must be True or False, got {self.compress!r}.")
+        if not isinstance(self.compress, bool | Compressor):
+            raise ValueError(
+                f"compress must be True, False or a compressor such as compressors.TopK(0.1), got {self.compress!r}."
+            )
         if not isinstance(self.overlap, bool):
             raise ValueError(f"overlap must be True or False, got {self.overlap!r}.")
-        if self.overlap and self.on_lost_peer == "continue":
-            raise ValueError("overlap=True cannot be used with on_lost_peer='continue' or peers=. Leave it out.")
         checks.one_of("loss_reduction", self.loss_reduction, ("mean", "sum"))
         checks.one_of("on_lost_peer", self.on_lost_peer, ("raise", "continue"))
 
@@ -43,7 +44,7 @@ class RunOptions:
         implied = implied_values(self)
         free = free_on_resuming(self)
         return {
-            name: value
-            for name, value in asdict(self).items()
+            name: plain_value(value)
+            for name, value in vars(self).items()
             if name in _ALWAYS_STORED or (name not in free and value != implied[name])
         }

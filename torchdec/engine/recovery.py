@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdec.comm.elastic import ElasticCommunicator
 from torchdec.engine.buffer import FlatBlock
 from torchdec.methods import Method
+from torchdec.mixing import link_state
+from torchdec.sites.elastic import ElasticCommunicator
 
 _RECONCILE_EVERY = 32  # rounds
 _SHORTEST_SCHEDULE = 100  # rounds
@@ -70,7 +71,8 @@ class FaultRecovery:
     def loaded(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> None:
         """Go on from a checkpoint. Its channels are all gone, so all flows, which make up the sum of y, go back."""
         for block in blocks:
-            block.link_memory = None
+            link_state.forget(block.link_state)
+            block.references.clear()
             if hasattr(block.state, "y"):
                 block.state.y -= block.state.y.mean(dim=0)
         self._comm.update_peers(k)
@@ -83,7 +85,8 @@ class FaultRecovery:
         known_starts = set(self._schedule_starts)
         # Alone it would be quick, and could overtake the others before they have answered.
         is_returning = bool(comm.channels) and not comm.synchronized and (bool(new) or not self._last_round_ended)
-        for block in blocks:
+        for block in blocks if lost else ():
+            link_state.forget(block.link_state, lost)
             for peer in lost:
                 _add_flow(block, peer, -(block.dual_flow_by_peer or {}).get(peer, 0))
         self._introduce(new if self._introduced else list(comm.channels), k, blocks, answers)

@@ -39,17 +39,23 @@ class Setup:
 
 def check_capabilities(method: Method, options: RunOptions) -> None:
     """Raise a `ValueError` if the method cannot work with these options."""
-    needs = {
-        "supports_peer_loss": options.on_lost_peer == "continue" and "on_lost_peer=continue, which peers= implies",
-        "supports_compression": options.compress and "compress",
-        "supports_overlap": options.overlap and "overlap",
-    }
-    for capability, option in needs.items():
-        if option and not getattr(method, capability):
-            raise ValueError(
-                f"The method '{method.name}' cannot be used with {option}. "
-                f"That is for {methods.names_with(capability)}."
-            )
+    if options.on_lost_peer == "continue" and not method.supports_peer_loss:
+        raise ValueError(
+            f"The method '{method.name}' cannot be used with on_lost_peer=continue: {method.why_all_workers}. Use "
+            f"on_lost_peer=raise, or one of {methods.names_with('supports_peer_loss')}. A method of your own declares "
+            "that it can with its attribute supports_peer_loss."
+        )
+    if options.overlap and method.overlap not in ("early", "late"):
+        raise ValueError(
+            f"The method '{method.name}' cannot be used with overlap: its next local steps must start from the result "
+            "of the exchange, and are unstable or wrong if they start from the values before it. Overlap is for "
+            f"{methods.names_with('overlap')}. A method of your own declares that it can with its attribute overlap."
+        )
+    if options.on_lost_peer == "continue" and options.compress and method.one_way:
+        raise ValueError(
+            "A method for one-way links cannot be used with both compress and on_lost_peer=continue: a sender would "
+            "never learn that a message was lost, and the link's two references would differ for good."
+        )
 
 
 def set_up(
@@ -107,13 +113,18 @@ def _check_connections(transport: Transport) -> None:
         return
     rounds = range(network.period or _ROUNDS_CHECKED_AHEAD)
     senders, receivers = np.unique(np.hstack([network.links(k).arcs() for k in rounds]), axis=1)
-    rank_of = transport.rank_of_workers()
+    rank_of = transport.ranks
     ranks = np.sort([rank_of[senders], rank_of[receivers]], axis=0).T.tolist()
     is_possible = np.array([tuple(pair) not in apart for pair in ranks], dtype=bool)
     if is_possible.all():
         return
     first, second = map(comm.name, ranks[is_possible.argmin()])
     cause = f"Sites without an address cannot connect to each other, as {first} and {second} would have to"
+    if not comm.is_elastic:
+        raise ValueError(
+            f"{cause}. With on_lost_peer=raise, every link of the network must work. Use a network without such "
+            "links, or give more sites an address."
+        )
     groups = components(network.num_workers, senders[is_possible], receivers[is_possible])
     if groups.max() > components(network.num_workers, senders, receivers).max():
         raise ValueError(

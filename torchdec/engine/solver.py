@@ -98,11 +98,14 @@ def raise_non_finite(context: Context, finite: Tensor, what: str = "gradient") -
     raise FloatingPointError(
         f"The {what} of worker{'s' * (len(workers) > 1)} {abbreviate(workers, most=8)} is not finite in round "
         f"{context.round}; nothing was passed on to other workers. Look for NaN or infinite values in the data there. "
-        f"If there are none, training has diverged. {divergence_advice(context.method)}"
+        f"If there are none, training has diverged. {divergence_advice(context)}"
     )
 
 
-def divergence_advice(method: Method) -> str:
+def divergence_advice(context: Context) -> str:
+    method = context.method
+    if any(not isinstance(block.compress, bool) for block in context.blocks):
+        return f"The compressor may be too coarse for the method '{method.name}'. Use a finer one, or lower lr."
     if method.name == "tracked":
         return "The method 'tracked' converges on convex losses with bounded gradients. For this one, lower lr."
     return (
@@ -119,7 +122,7 @@ def _apply(local_step: steps.LocalStep, block: FlatBlock, g: Tensor) -> None:
         block.step_size = local_step.eta
     else:
         local_step(g)
-        block.sync_views(x, g)
+        block.sync_views(g)
     for columns, values in unchanged:
         x[:, columns] = values
     if isinstance(local_step, steps.Rule) and local_step.drift is not None:

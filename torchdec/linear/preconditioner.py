@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from torchdec.comm.compression import Basis
+from torchdec.compressors.base import Basis
 
 _RIDGE = 0.05  # of each feature's variance, as features may depend on each other
 _DECAY_WEIGHT = 100.0  # of weight_decay in H, in the problem's unit of distance

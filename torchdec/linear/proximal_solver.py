@@ -1,4 +1,4 @@
-"""The proximal step of `Tracked` and `Adaptive` on a linear task, in the place of their gradient steps."""
+"""The proximal step of a `ProximalMethod` on a linear task, in the place of its gradient steps."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,13 +14,9 @@ from torchdec.linear import dual_ascent, threads
 from torchdec.linear.preconditioner import Preconditioner, basis, flattened, per_output
 from torchdec.linear.rows import rows_of
 from torchdec.linear.shards import shards_of
-from torchdec.methods import adaptive, tracked_proximal
+from torchdec.methods.proximal import ProximalMethod, RowSolver
 from torchdec.support.randomness import uniform
 from torchdec.tasks.objective import Objective
-
-_MOST_SWING = 100.0  # how far a typical row's β can move its own output, in the task's unit of distance
-_LEAST_SWING = 1e-12
-_MOST_DECAY = 0.7  # The weight decay takes an explicit step, which must not overshoot.
 
 
 @dataclass
@@ -39,7 +35,7 @@ class ProximalSolver(LocalSolver):
         rows: the features, targets and weights of this process's workers.
         sizes: of all workers' shards.
         distance: the task's unit of distance, which is the size of a typical output.
-        first: the first η, as a multiple of the step along a typical row's direction that moves its output that far.
+        lr: the run's, as a multiple of the step along a typical row's direction that moves its output that far.
     """
 
     def __init__(
@@ -50,7 +46,7 @@ class ProximalSolver(LocalSolver):
         sizes: list[int],
         metric: Preconditioner,
         distance: float,
-        first: float,
+        lr: float | None,
     ) -> None:
         features, targets, weights = rows
         (block,) = engine.blocks
@@ -59,17 +55,9 @@ class ProximalSolver(LocalSolver):
         mean_size = sum(sizes) / len(sizes)
         self._largest_size = max(sizes)
         stiffness = metric.stiffness * max(block.r / (objective.weight_decay or 1), 1)  # See `Task.penalty_share`.
-        self._is_tracked = isinstance(engine.method, tracked_proximal.ProximalTracked)
         self._network = engine.transport.network
         self._distance = distance
-        unit = distance / metric.row_square
-        most_decay = tracked_proximal.MOST_DECAY if self._is_tracked else _MOST_DECAY
-        most_swing = tracked_proximal.MOST_SWING if self._is_tracked else _MOST_SWING
-        self._most = min(most_swing * unit * mean_size, most_decay / (stiffness or 1e-300))
-        self._first = min(first * unit, self._most)
-        self._is_wide = sparse.issparse(metric.inverse)
-        if self._is_tracked and self._is_wide:
-            self._first = max(self._first, min(tracked_proximal.WIDE_FIRST_ETA * distance, self._most / 2))
+        self._scales = distance / metric.row_square, mean_size, stiffness, lr, sparse.issparse(metric.inverse)
 
         self.shards = shards_of(
             objective,
@@ -80,7 +68,7 @@ class ProximalSolver(LocalSolver):
             l1=block.l1,
             dtype=block.x.numpy().dtype,
         )
-        self._basis = basis(metric, outputs) if engine.options.compress else None
+        self._basis = basis(metric, outputs) if engine.options.compress is True else None
         self._inverse = metric.inverse
         is_penalized = np.append(np.ones(features.shape[1]), objective.penalize_bias)
         self._own_decay = (block.r - block.mean_r) * is_penalized
@@ -98,27 +86,20 @@ class ProximalSolver(LocalSolver):
                 gamma=block.x.new_zeros(workers, block.x.shape[1] if block.l1 else 1),
             )
         )
-        if self._is_tracked:
-            is_active = self._has_link(context)
-            block.cache = tracked_proximal.Geometry(
-                duals.pull, self._squares, self._distance, self._first, self._most, self._is_wide, is_active
-            )
-            clock = context.clock(block)
-            tracked_proximal.balance(block, clock)
-            gain = tracked_proximal.gain(block, clock)
-        else:
-            adaptive.balance(block, self._squares, first=self._first, least=_LEAST_SWING * self._first, most=self._most)
-            is_active = np.ones(workers, bool)
-            gain = 1.0
-        seed = int(uniform(context.round, "passes")[0] * 2**32)
-        arrays = [t.numpy() for t in (block.state.eta, block.x, block.state.y, duals.pull, duals.beta, duals.gamma)]
-        count = threads.num_threads_for(self._multiplications, workers)
-        before = None if is_active.all() else block.x[torch.from_numpy(~is_active)]
-        threads.run(dual_ascent.proximal_steps, count, self.shards, context.local_steps, seed, gain, is_active, *arrays)
-        if before is not None:
-            tracked_proximal.hold_back(block, clock, before)
-        if self._is_tracked and self._own_decay.any():
-            block.cache = block.cache._replace(gradient=duals.pull + self._own_decay_gradient(block.x))
+
+        def solve(eta: Tensor, gain: float, is_active: np.ndarray) -> None:
+            seed = int(uniform(context.round, "passes")[0] * 2**32)
+            arrays = [t.numpy() for t in (eta, block.x, block.state.y, duals.pull, duals.beta, duals.gamma)]
+            count = threads.num_threads_for(self._multiplications, workers)
+            passes = context.local_steps
+            threads.run(dual_ascent.proximal_steps, count, self.shards, passes, seed, gain, is_active, *arrays)
+
+        def gradient() -> Tensor:
+            return duals.pull + self._own_decay_gradient(block.x) if self._own_decay.any() else duals.pull
+
+        assert isinstance(context.method, ProximalMethod)
+        offered = RowSolver(solve, gradient, self._squares, self._distance, *self._scales, self._has_link(context))
+        context.method.proximal_step(block, context.clock(block), offered)
         block.step_size = float(block.state.eta[0])
         return Steps(context.local_steps)
 

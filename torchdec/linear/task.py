@@ -14,10 +14,7 @@ from torchdec.linear.certificate import Certificate, Start, certify
 from torchdec.linear.evaluator import Evaluator, scores
 from torchdec.linear.sums import Sums, moments, on_all_ranks
 from torchdec.methods import Method, Scale
-from torchdec.methods.adaptive import takes_proximal_step
-from torchdec.methods.tracked_proximal import FIRST_ETA, ProximalTracked, proximal_form
 from torchdec.optim import DecentralizedOptimizer, engine_of
-from torchdec.support import checks
 from torchdec.support.memory import require_memory
 from torchdec.tasks.autograd import autograd_solver
 from torchdec.tasks.config import TrainConfig
@@ -48,10 +45,10 @@ class LinearTask(SupervisedTask):
         return model
 
     def form_of(self, method: Method, config: TrainConfig) -> Method:
-        return proximal_form(method) if config.allows_proximal_step else method
+        return config.form_on_rows(method)
 
     def groups(self, method: Method, config: TrainConfig) -> list[dict[str, Any]] | None:
-        if self.objective.penalize_bias or _is_proximal(method, config):  # That step knows of the bias itself.
+        if self.objective.penalize_bias or config.is_proximal(method):  # That step knows of the bias itself.
             return None
         return [{"params": "weight"}, {"params": "bias", "weight_decay": 0.0, "l1": 0.0}]
 
@@ -77,7 +74,7 @@ class LinearTask(SupervisedTask):
             return autograd_solver(optimizer, *self.own_rows(optimizer, config), self.objective.loss.values)
         if config.device != "cpu":
             raise ValueError(f"The compiled kernel runs on the CPU. For device={config.device}, add engine=autograd.")
-        if _is_proximal(optimizer.method, config):
+        if config.is_proximal(optimizer.method):
             return self._proximal_solver(optimizer, config)
         from torchdec.linear.subgradient_solver import SubgradientSolver  # It loads Numba.
 
@@ -85,7 +82,7 @@ class LinearTask(SupervisedTask):
 
     def setup_bytes(self, method: Method, config: TrainConfig) -> int:
         """Each worker sends its moments, as a triangle if they are a matrix, and gets the pooled ones."""
-        if not _is_proximal(method, config):
+        if not config.is_proximal(method):
             return 0
         width = self.features.shape[1] + 1
         return 2 * len(self.sizes) * 8 * (width * (width + 1) // 2 if self._has_full_metric else width)
@@ -185,16 +182,15 @@ class LinearTask(SupervisedTask):
             state + filled, config.max_memory_gb, what, "Use fewer workers or features, or method.proximal=false"
         )
         decay = self.weight_decay * (np.arange(width) < width - 1 + self.objective.penalize_bias)
-        is_tracked = isinstance(optimizer.method, ProximalTracked)
-        # The metric of `Adaptive` has always followed the plain deviation, and its checkpoints depend on it.
-        stats = self._target_stats if is_tracked else ShardedTargets(self.targets, self.layout, trims=False)
+        method: Any = optimizer.method
+        stats = self._target_stats if method.trims_targets else ShardedTargets(self.targets, self.layout, trims=False)
         distance = self._row_square / self.objective.loss.scale(self._row_square, stats)
         h = preconditioner.from_moments(
             self._moments if self._has_full_metric else _diagonal(self._moments), decay, distance
         )
         own_rows = self.features[rows], self.targets[rows], self.weights[rows]
-        first = FIRST_ETA if is_tracked else checks.positive("lr", optimizer.defaults["lr"]) * self.scale().value
-        return ProximalSolver(engine_of(optimizer), self.objective, own_rows, self.sizes, h, distance, first)
+        lr = optimizer.defaults["lr"] and optimizer.defaults["lr"] * self.scale().value
+        return ProximalSolver(engine_of(optimizer), self.objective, own_rows, self.sizes, h, distance, lr)
 
     @property
     def _has_full_metric(self) -> bool:
@@ -227,12 +223,6 @@ class LinearTask(SupervisedTask):
     def _features(self, rows: slice) -> Any:
         """A sparse slice is a copy, also of the whole."""
         return self.features if rows.stop - rows.start == len(self.targets) else self.features[rows]
-
-
-def _is_proximal(method: Method, config: TrainConfig) -> bool:
-    if isinstance(method, ProximalTracked):
-        return True
-    return takes_proximal_step(method) and config.engine == "fused" and config.batch_size is None
 
 
 def _diagonal(moments: np.ndarray) -> np.ndarray:

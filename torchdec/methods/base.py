@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
-from torchdec._compat.members import add_former_members
-from torchdec.comm import Neighbours
-from torchdec.comm.compression import Codecs
-from torchdec.comm.link_messages import LinkMessage, LocalLinks
 from torchdec.methods.block import Block, Clock, Rows, Scale
+from torchdec.methods.extras import Extras
 from torchdec.methods.horizon import UNKNOWN, needs_rounds
 from torchdec.methods.steps import LocalStep, mean_gradient
+from torchdec.mixing import Neighbours
 from torchdec.networks import Network
 from torchdec.support import checks
 
@@ -25,11 +22,11 @@ NO_L1 = "no L1 penalty"
 
 
 @dataclass(frozen=True)
-class Method:
+class Method(Extras):
     """Arithmetic on a `Block`. Subclass it and write `receive`; everything else has a default.
 
     A round is T calls of `local_step`, then `send` and `receive`. A method holds options only, as the fields of a
-    frozen dataclass, so one object can serve many optimizers.
+    frozen dataclass, so one object can serve many optimizers. A subclass inherits all that its parent declares.
 
     Attributes:
         name: by default, the class's.
@@ -41,6 +38,13 @@ class Method:
         local_optimizer: whether the torch optimizer given to `decentralize` takes the local steps, in the place of
             `local_step`. It is "never", "required", or "allowed", which means unless the method has options or a
             `local_step` of a subclass.
+        whole_model: whether `send` and `receive` get the list of all blocks in the place of one, for one message. The
+            first block then holds the link state.
+        overlap: how its exchange can run during local steps, if at all. With "early", the message does not depend on
+            the round's local steps, and is sent before them. With "late", `receive` only adds corrections, and is
+            called after the next round's local steps, just before that round's `send`.
+        supports_peer_loss: whether it reaches the optimum of the workers that remain when others are lost. A variable
+            whose sum over the workers must stay 0 has to be `y`, and may change only through `block.shift_dual`.
 
     Example:
         >>> class Averaging(methods.Method):
@@ -58,25 +62,23 @@ class Method:
     takes_lr: ClassVar[bool] = True
     one_way: ClassVar[bool] = False
     assumes: ClassVar[tuple[str, ...]] = ()
-    has_horizon: ClassVar[bool] = True  # whether its steps may depend on the number of rounds
-    largest_step: ClassVar[float] = 1.0  # lr times the curvature, at most, where the command chooses the lr
-    derivative_free: ClassVar[bool] = False  # whether its gradients come from `estimate`
     local_optimizer: ClassVar[str] = "never"
     state_type: ClassVar[type] = SimpleNamespace
-    # A subclass may send or keep other things, so it does not inherit these two.
-    supports_compression: ClassVar[bool] = False
+    whole_model: ClassVar[bool] = False
+    overlap: ClassVar[str | None] = None
     supports_peer_loss: ClassVar[bool] = False
-    supports_overlap: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        add_former_members(cls)
+        super().__init_subclass__()
+        if isinstance(cls.overlap, str):
+            checks.one_of(f"{cls.__name__}.overlap", cls.overlap, ("early", "late"))
         if "name" not in vars(cls):
             cls.name = cls.__name__
         for assumption in cls.assumes:
             checks.one_of(f"Each entry of {cls.__name__}.assumes", assumption, (FIXED, SMOOTH, NO_L1))
 
     def start(self, block: Block, clock: Clock) -> None:
-        """Fill `block.state`, before the block's first local step."""
+        """Fill `block.state` and `block.link_state`, before the block's first local step."""
 
     def exchanges(self, block: Block, iteration: int) -> int:
         """Return how many rounds this iteration takes. By default, one."""
@@ -91,7 +93,7 @@ class Method:
         return None if clock.exchange else mean_gradient(block, clock)
 
     def send(self, block: Block, clock: Clock) -> tuple[Tensor, ...]:
-        """Return the message that follows the local steps, as tensors with a row per worker. By default it is x."""
+        """Return what follows the local steps: a `Message`, or tensors with a row per worker. By default it is x."""
         return (block.x,)
 
     def receive(self, block: Block, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
@@ -125,120 +127,9 @@ class Method:
         """
         return g
 
-    # What follows serves single methods of this package, and is no part of the public interface.
-
-    @property
-    def needs_lr(self) -> bool:
-        """Whether its options rule out the automatic lr."""
-        return False
-
-    @property
-    def needs_total_rounds(self) -> bool:
-        """Whether its own local step is known to read `clock.K`."""
-        return False
-
-    def with_lipschitz(self, bound: float) -> Method:
-        """Return this method with a bound on the workers' subgradients filled in, if it uses one and was given none."""
-        return self
-
-    def estimate(
-        self, blocks: Sequence[Block], values: Callable[[list[Tensor]], Tensor], step: int, workers: Sequence[int]
-    ) -> list[Tensor]:
-        """Return one gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
-        raise NotImplementedError
-
-    def coordinate(self, blocks: Sequence[Block]) -> None:
-        """Called with all blocks before local steps, for what they must have in common."""
-
-    def link_copies(self, links: float, workers: int, size: int) -> float:
-        """Return how many vectors it keeps for this many links among so many workers with `size` parameters."""
-        return 0
-
-    def on_large_gradient(self, block: Block, lengths: Tensor) -> None:
-        """Called when some of the gradients' `lengths`, a column, exceed `block.limit`."""
-
-    def codecs(self, block: Block, compress: bool) -> Codecs:
-        """Return how to pack each tensor of the message. With none, it travels as it is."""
-        return ()
-
     def rejoin(self, block: Block, x: Tensor) -> None:
         """Go on from x, the answer of the other ranks, after this process was away. It is called between rounds."""
         block.x.copy_(x)
-
-    def identity(self) -> dict[str, Any]:
-        """Return what checkpoints and ranks compare. Defaults are left out, so a new option refuses no checkpoint."""
-        defaults = {f.name: f.default for f in fields(self)}
-        chosen = {key: value for key, value in vars(self).items() if key not in defaults or value != defaults[key]}
-        return {"name": self.name, **{key: _plain(value) for key, value in chosen.items()}}
-
-
-add_former_members(Method)
-
-
-def _refuse_send_and_receive(cls: type[Method], sent_instead: str) -> None:
-    if cls.send is not Method.send or cls.receive is not Method.receive:
-        raise TypeError(
-            f"{cls.__name__} has a send or a receive, which would never be called: its base class sends "
-            f"{sent_instead}. For an exchange of your own, subclass methods.Method."
-        )
-
-
-@dataclass(frozen=True)
-class LinkMethod(Method):
-    """A method whose messages differ by link. It has these two functions in the place of `send` and `receive`."""
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        _refuse_send_and_receive(cls, "a different message on each link")
-
-    def send_by_link(self, block: Block, links: LocalLinks, clock: Clock) -> LinkMessage:
-        """Return the message that follows the local steps. Its tables must share no memory with what changes later."""
-        raise NotImplementedError
-
-    def receive_by_link(self, block: Block, message: LinkMessage, clock: Clock) -> None:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class JointMethod(Method):
-    """A method with one message for all blocks. At the end of a round, its functions are called in their order here.
-
-    With overlap, the last round's message is received after `end_steps`, and this round's stays in flight.
-    """
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        _refuse_send_and_receive(cls, "one message for all parameters")
-
-    def end_steps(self, blocks: Sequence[Block], overlap: bool) -> None:
-        raise NotImplementedError
-
-    def take_snapshot(self, blocks: Sequence[Block], overlap: bool) -> None:
-        """Put what is to be sent into the state. With overlap that includes `x_sent`, a copy of x."""
-        raise NotImplementedError
-
-    def joint_message(self, blocks: Sequence[Block], compress: bool, k: int) -> tuple[tuple[Tensor, ...], Any]:
-        """Return round k's message from the snapshot alone, and whatever `joint_receive` needs to unpack others'."""
-        raise NotImplementedError
-
-    def joint_receive(
-        self, blocks: Sequence[Block], message: tuple[Tensor, ...], neighbours: Neighbours, packer: Any
-    ) -> None:
-        raise NotImplementedError
-
-    def begin_steps(self, blocks: Sequence[Block]) -> None:
-        raise NotImplementedError
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    is_plain = value is None or isinstance(value, str | int | float)
-    return value if is_plain else getattr(value, "__name__", type(value).__name__)
 
 
 def worst_contraction(method: Method, network: Network, rounds: int, merge: int, fix: str) -> float:

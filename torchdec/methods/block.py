@@ -7,9 +7,10 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
-from torchdec._compat.members import alias
-from torchdec.comm.compression import Basis
-from torchdec.comm.link_memory import LinkMemory
+from torchdec._compat.members import FormerBlockMembers, alias
+from torchdec.compressors.base import Basis
+from torchdec.mixing import LinkState, Neighbours
+from torchdec.mixing.neighbours import flows
 
 S = TypeVar("S")
 
@@ -58,7 +59,7 @@ class Clock(NamedTuple):
 
 
 @dataclass(eq=False)
-class Block(Generic[S]):
+class Block(FormerBlockMembers, Generic[S]):
     """Parameters that share their settings, flattened. Row i of every tensor belongs to this process's worker i.
 
     Attributes:
@@ -67,6 +68,10 @@ class Block(Generic[S]):
             also `weight_decay`.
         state: the method's variables, all of which checkpoints hold: numbers, and tensors with a row per worker. It
             is an instance of the method's `state_type`.
+        link_state: its variables with a row for each link end, as `LinkState` describes.
+        neighbours: the links that those belong to. They are the message's in `send` and `receive`, the round's in
+            `start`, and otherwise the last message's.
+        compress, overlap: the run's options.
     """
 
     x: Tensor
@@ -82,7 +87,11 @@ class Block(Generic[S]):
     matrix_rows: int = 1  # if the block is one parameter with two axes or more, the length of its first
     basis: Basis | None = None  # for a compressed message, if the parameters differ much in scale
     ledger: dict[int, Tensor] | None = None  # the stored form of `dual_flow_by_peer`
-    link_memory: LinkMemory | None = None  # of a method whose messages differ by link. Checkpoints hold it.
+    spare: tuple[Tensor, ...] = ()  # tensors of an earlier round, whose memory the method may use again
+    link_state: LinkState = field(default_factory=LinkState)
+    neighbours: Neighbours = field(init=False, repr=False)
+    compress: Any = False
+    overlap: bool = False
 
     weight_decay = alias("r")
     dual_flow_by_peer = alias("ledger")
@@ -103,6 +112,20 @@ class Block(Generic[S]):
         for columns in self.frozen():
             shrink[:, columns] = 0
         return v - shrink
+
+    def shift_dual(
+        self, neighbours: Neighbours, v: Tensor, gain: float = 1.0, divide_by: Tensor | None = None, weights: Any = None
+    ) -> Tensor:
+        """Take `state.y` ← y + gain · W v, which keeps the sum of y over the workers. Return W v, in `scratch`.
+
+        The arguments are those of `Neighbours.gossip`. If a rank is lost, all that has come from it is taken back.
+        """
+        w_v = neighbours.gossip(v, divide_by, self.scratch, weights=weights)
+        cast(Any, self.state).y.add_(w_v, alpha=gain)
+        if self.ledger is not None:
+            for peer, flow in flows(neighbours, v, divide_by, weights):
+                self.ledger[peer] = self.ledger.get(peer, 0) + gain * flow
+        return w_v
 
     def frozen(self) -> list[slice]:
         """Return the columns whose mean over the workers should stay where it is."""

@@ -9,21 +9,24 @@ For v = x and for v = t, worker i sends its neighbour j
 and afterwards keeps μ_ij = v_i − o_ji, with the new v_i. docs/explanation/tracked.md has the whole rule.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.comm.codecs import BFloat16, UniformQuantizer
-from torchdec.comm.compression import Codecs
-from torchdec.comm.link_memory import LinkMemory, select_rows
-from torchdec.comm.link_messages import ELSEWHERE, LinkMessage, LocalLinks
-from torchdec.comm.modulo import ModuloQuantizer
-from torchdec.methods.base import LinkMethod
+from torchdec.compressors.base import Codecs
+from torchdec.compressors.codecs import BFloat16, UniformQuantizer
+from torchdec.compressors.modulo import ModuloQuantizer
+from torchdec.methods.base import Method
 from torchdec.methods.block import Block
+from torchdec.mixing import LinkEnds, Message, Neighbours
+from torchdec.mixing.message import select_rows
+from torchdec.networks import Network
 
 LINK_WEIGHT = 1.4
 MOMENTUM = 0.5
@@ -32,19 +35,31 @@ MOST_LINK_NUMBERS = 2**25  # links × parameters, above which a dense round has 
 SPARSE_LINKS_PER_WORKER = 2
 X_BITS = 7
 TRACKER_BITS = 6
+MOMENTA = ("vector 0", "vector 1")  # the names of μ in the link state, for x and for the tracker
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinkMixing(LinkMethod):
-    """A message is three tables: x, the tracker, and a few numbers."""
+class LinkMixing(Method):
+    """A message is x, the tracker, and a few numbers. The link state is μ, w⁻, and the `age` of the link in rounds."""
+
+    overlap = "late"
+    supports_peer_loss = True
+    tables_with_momentum: ClassVar[int] = len(MOMENTA)
 
     link_momentum: bool | None = None
-
-    tables_with_momentum: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         if not isinstance(self.link_momentum, bool | None):
             raise ValueError(f"link_momentum must be True, False or None, got {self.link_momentum!r}.")
+
+    def prepare(self, network: Network, rounds: int) -> Self:
+        if network.has_given_weights:
+            warnings.warn(
+                f"The method '{self.name}' uses the network's links, but not its weights: its proof needs the weights "
+                "1.4 / (d_i + d_j), from the degrees. For your own weights, name another method, such as 'proxskip'.",
+                stacklevel=5,
+            )
+        return self
 
     def codecs(self, block: Block, compress: bool) -> Codecs:
         return (ModuloQuantizer(X_BITS), UniformQuantizer(TRACKER_BITS), BFloat16()) if compress else ()
@@ -53,100 +68,92 @@ class LinkMixing(LinkMethod):
         # A round's tables are made while the last round's are still there.
         return 2 * 2 * self.tables_with_momentum * links if self._has_momentum(links, workers, size) else 0
 
+    def rejoin(self, block: Block, x: Tensor) -> None:
+        block.x.copy_(x)
+        block.link_state.weight = np.zeros(len(block.neighbours.ends))
+        block.link_state.age = np.zeros(len(block.neighbours.ends), np.int64)
+
     def _has_momentum(self, links: float, workers: int, size: int) -> bool:
         if self.link_momentum is not None:
             return self.link_momentum
         return links <= SPARSE_LINKS_PER_WORKER * workers or links * size <= MOST_LINK_NUMBERS
 
-    def _message(self, block: Block, links: LocalLinks, gradient: Tensor, numbers: Tensor) -> LinkMessage:
-        """Return what the workers send. The tracker is `gradient` − y."""
-        count, size = block.x.shape
-        side, link, theta, remembered = self._momenta(block.link_memory, links, size)
-        owners = np.concatenate([np.arange(count), links.ends[side, link]])
-        x, tracker = _tables(block, len(owners))
+    def _has_momentum_now(self, block: Block) -> bool:
+        ends = block.neighbours.ends
+        return self._has_momentum(len(ends.links.first), ends.num_workers, block.x.shape[1])
+
+    def _message(self, block: Block, gradient: Tensor, numbers: Tensor) -> Message:
+        """Return what the workers send. The tracker is `gradient` − y. Only an end with θ > 0 needs a row of its own."""
+        ends, links = block.neighbours.ends, block.link_state
+        count = len(block.x)
+        lasting = (
+            links["weight"].nonzero()[0] if MOMENTA[0] in links and self._has_momentum_now(block) else ends.worker[:0]
+        )
+        x, tracker = _tables(block, count + len(lasting))
         x[:count] = block.x
         torch.sub(gradient, block.state.y, out=tracker[:count])
-        if not len(link):
-            return LinkMessage((x, tracker, numbers), links.ends, owners, links)
+        if len(lasting):
+            owners = ends.worker[lasting]
+            ratio = (links["weight"] * np.add(*ends.degrees))[lasting] / LINK_WEIGHT
+            theta = column(MOMENTUM * np.sqrt(np.minimum(1, ratio)), x)
+            for name, table in zip(MOMENTA, (x, tracker), strict=True):
+                torch.add(select_rows(table, owners), links[name, lasting].mul_(theta), out=table[count:])
+            numbers = select_rows(numbers, np.concatenate([np.arange(count), owners]))
+        return Message(parameters=x, gradients=tracker, control=numbers, by_link=lasting)
 
-        assert block.link_memory is not None
-        factors = column(theta, x)
-        for number, table in enumerate((x, tracker)):
-            momenta = block.link_memory.vectors(number, side, remembered).to(table).mul_(factors)
-            torch.add(select_rows(table, owners[count:]), momenta, out=table[count:])
-        rows = links.ends.copy()
-        rows[side, link] = np.arange(count, len(owners))
-        return LinkMessage((x, tracker, select_rows(numbers, owners)), rows, owners, links)
+    def _mix(self, block: Block, message: Any, neighbours: Neighbours, gradient: Tensor, shares: Any = 1.0) -> Tensor:
+        """Average x and the tracker, and update the link state. Return how far x has moved, in `block.scratch`.
 
-    def _momenta(self, memory: LinkMemory | None, links: LocalLinks, size: int) -> tuple[np.ndarray, ...]:
-        """Return, for each own link end with θ > 0, its side, its link, θ, and the link's place in the memory."""
-        if memory is None or not memory.sent or not self._has_momentum(links.num_links, links.num_workers, size):
-            return (np.empty(0, np.int64),) * 4
-        now, before = memory.find(links)
-        if not len(now):
-            return (now,) * 4
-        degrees = links.degrees[0, now] + links.degrees[1, now]
-        theta = MOMENTUM * np.sqrt(np.minimum(1, memory.weight[before] * degrees / LINK_WEIGHT))
-        side, at = np.nonzero((links.ends[:, now] != ELSEWHERE) & (theta > 0))
-        return side, now[at], theta[at], before[at]
-
-    def _mix(self, block: Block, message: LinkMessage, gradient: Tensor, shares: Any = (1.0, 1.0)) -> Tensor:
-        """Average x and the tracker, and remember the links. Return how far x has moved, in `block.scratch`.
-
-        `shares` are factors on the weights with which each link's two ends move x.
+        `shares` are factors on the weights with which the link ends move x.
         """
-        x, tracker, _ = message.tables
-        links = message.links
-        weight = weights(message)
-        add_to_dual(block, message, tracker, weight)
-        movement = message.differences(x, -weight * shares[0], -weight * shares[1], block.scratch)
+        x, tracker = message[:2]
+        links = block.link_state
+        weight = weights(neighbours.ends)
+        block.shift_dual(neighbours, tracker, weights=weight)
+        movement = neighbours.gossip(x, scratch=block.scratch, weights=-weight * shares)
         block.x.add_(movement)
 
-        age = np.ones(len(weight), np.int64)
-        if block.link_memory is not None:
-            now, before = block.link_memory.find(links)
-            age[now] += block.link_memory.age[before]
-        if message.holds is not None:
-            age *= message.holds
-        block.link_memory = LinkMemory(links, weight, age, message.rows, (), ())
-        if self._has_momentum(links.num_links, links.num_workers, x.shape[1]):
-            block.link_memory.sent = (x, tracker)
-            block.link_memory.after = (block.x.clone(), gradient - block.state.y)
+        links["weight"] = weight
+        links["age"] = links["age"] + 1 if "age" in links else np.ones(len(weight), np.int64)
+        if self._has_momentum_now(block):
+            afters = block.x.clone(), gradient - block.state.y
+            for name, table, after in zip(MOMENTA, (x, tracker), afters, strict=True):
+                links[name] = partial(_momenta, after, neighbours.ends.worker, table, neighbours.rows(table)[1])
         else:
-            block.link_memory.spare = (x, tracker)
+            block.spare = (x, tracker)
+            for name in filter(links.__contains__, MOMENTA):
+                del links[name]
         return movement
 
 
-def weights(message: LinkMessage) -> np.ndarray:
-    """Return each link's w. A link that has failed has 0, and the others keep theirs."""
-    degrees = message.links.degrees
-    weight = LINK_WEIGHT / (degrees[0] + degrees[1])
-    return weight if message.holds is None else weight * message.holds
+def _momenta(after: Tensor, worker: np.ndarray, table: Tensor, heard: np.ndarray, ends: np.ndarray) -> Tensor:
+    """Return μ for these link ends. Only the links that come again need theirs."""
+    return select_rows(after, worker[ends]).sub_(select_rows(table, heard[ends]))
 
 
-def add_to_dual(block: Block, message: LinkMessage, table: Tensor, weight: np.ndarray) -> None:
-    """Take y_i ← y_i + Σ_j weight · (o_ij − o_ji), which keeps the sum of y. It uses `block.scratch`."""
-    block.state.y.add_(message.differences(table, weight, weight, block.scratch))
-    if block.dual_flow_by_peer is not None:
-        for peer, flow in message.flows(table, weight).items():
-            block.dual_flow_by_peer[peer] = block.dual_flow_by_peer.get(peer, 0) + flow
+def weights(ends: LinkEnds) -> np.ndarray:
+    return LINK_WEIGHT / np.add(*ends.degrees)
 
 
-def extrapolate(
-    block: Block, message: LinkMessage, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray]
-) -> None:
+def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray]) -> None:
     """Move on along `movement` where a worker's links weigh little, as a star's leaves' do, by at most `longest`."""
-    degrees = message.links.degrees
-    if (degrees[0] == degrees[1]).all():
+    ends = block.neighbours.ends
+    if ends.is_regular:
         return
-    weight = weights(message)
-    total = message.reduce(np.add, np.zeros(len(movement)), np.array([weight, weight]))
-    factor = np.divide(LEAST_TOTAL_WEIGHT, total, np.ones_like(total), where=total > 0) - 1
+    total = np.bincount(ends.worker, block.link_state["weight"], len(movement))
+    factor = np.divide(LEAST_TOTAL_WEIGHT, total, np.ones(len(total)), where=total > 0) - 1
     for columns in block.frozen():
         movement[:, columns] = 0
     allowed = longest / np.maximum(lengths(movement), 1e-150)
     factor = np.where(factor > 1e-9, np.minimum(factor, allowed), 0)  # On a regular graph, it is 0 up to rounding.
     block.x.add_(movement.mul_(column(factor, movement)))
+
+
+def combined(function: np.ufunc, own: np.ndarray, ends: LinkEnds, values: np.ndarray) -> np.ndarray:
+    """Return `own`, which has an entry for each worker, combined with the values at its link ends."""
+    result = own.copy()
+    function.at(result, ends.worker, values)
+    return result
 
 
 def column(values: np.ndarray, like: Tensor) -> Tensor:
@@ -160,8 +167,8 @@ def as_array(t: Tensor) -> np.ndarray:
 
 def _tables(block: Block, rows: int) -> tuple[Tensor, ...]:
     """Return two tables for a message. On large models, fresh memory costs more than filling it."""
-    spare = block.link_memory.spare if block.link_memory else ()
-    if spare and len(spare[0]) >= rows and (spare[0].dtype, spare[0].device) == (block.x.dtype, block.x.device):
+    spare, block.spare = block.spare, ()
+    if spare and len(spare[0]) >= rows:
         return tuple(table[:rows] for table in spare)
     return _empty(rows, block.x), _empty(rows, block.x)
 

@@ -7,14 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.comm import Neighbours, factored
-from torchdec.comm.four_bits import FourBits, Packed
-from torchdec.comm.neighbours import gossip_decoded, own_arcs
-from torchdec.methods.base import JointMethod
+from torchdec._compat.members import FormerJointMembers
+from torchdec.compressors import factored
+from torchdec.compressors.base import Codecs
+from torchdec.compressors.four_bits import FourBitCodec
+from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Rows
-from torchdec.methods.damped import LARGEST_EIGENVALUE, PERSISTENT_ROUNDS
 from torchdec.methods.state import MethodState
+from torchdec.mixing import Message, Neighbours
 
+LARGEST_EIGENVALUE = 4 / 3
+PERSISTENT_ROUNDS = 2
 PULL_ON_PERSISTENT_LINKS = 0.9
 PULL_ON_NEW_LINKS = 0.2  # One-peer exponential graphs of 256 workers are stable up to 0.29.
 MEMORY = 0.9
@@ -30,9 +33,7 @@ class State(MethodState):
     p: Tensor  # the correction of the steps
     x0: Tensor  # x at the start of the round
     moment_codes: Tensor  # the bytes of the second moments, as they are sent
-    # With overlap only:
-    x_sent: Tensor
-    held_back: Tensor  # h
+    held_back: Tensor  # with overlap: half of the last round's steps
     # On the first block only. They are columns, for the whole model.
     movement: Tensor  # the length of the optimizer's steps in a round, as a fading maximum among neighbours
     distance: Tensor  # with compression: the largest root mean square difference to a neighbour of late
@@ -44,7 +45,7 @@ Blocks = Sequence[Block[State]]
 
 
 @dataclass(frozen=True)
-class OneVector(JointMethod):
+class OneVector(FormerJointMembers, Method):
     """The default of `decentralize`: the user's optimizer, with a correction that costs no second vector.
 
     A worker's correction p cancels its drift toward its own data. With v the optimizer's second moments, if it has any,
@@ -73,9 +74,9 @@ class OneVector(JointMethod):
     state_type = State
     copies = 3
     local_optimizer = "required"
-    supports_compression = True
     supports_peer_loss = True
-    supports_overlap = True
+    whole_model = True
+    overlap = "late"
 
     def start(self, block: Block[State], clock: Clock) -> None:
         block.state.p = torch.zeros_like(block.x)
@@ -91,6 +92,42 @@ class OneVector(JointMethod):
         block.x.copy_(x)
         block.state.x0.copy_(x)
         block.state.p.zero_()
+
+    def send(self, block: Any, clock: Clock) -> Message:
+        blocks: Blocks = block
+        first = blocks[0].state
+        overlap = blocks[0].overlap
+        if not (overlap and hasattr(first, "sent_numbers")):  # Otherwise `receive` has just done it.
+            self.end_steps(blocks, overlap)
+        self.take_snapshot(blocks, overlap)
+        message = message_of(blocks, [block.x for block in blocks])
+        if overlap:
+            for block in blocks:
+                block.x.sub_(block.state.held_back)
+            self.begin_steps(blocks)
+        return message
+
+    def codecs(self, block: Any, compress: bool) -> Codecs:
+        if not compress:
+            return ()
+        senders = _senders(block)
+        models = [FourBitCodec(senders[0].state.sent_numbers[:, 1:])] if _is_packed(senders) else [None] * len(senders)
+        return [None, None, *models]
+
+    def receive(self, block: Any, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
+        if block[0].overlap:
+            self.end_steps(block, True)
+        blocks = _senders(block)
+        movement, codes, *models = message
+        neighbours = neighbours.capped(LARGEST_EIGENVALUE)
+        if _is_packed(blocks):
+            _mix_packed(blocks, models[0], neighbours)
+        else:
+            _mix_exactly(blocks, models, neighbours)
+        _mix_moments(blocks, codes, neighbours)
+        _limit_correction(blocks, movement, neighbours)
+        if not blocks[0].overlap:
+            self.begin_steps(blocks)
 
     def end_steps(self, blocks: Blocks, overlap: bool) -> None:
         for block in blocks:
@@ -115,45 +152,43 @@ class OneVector(JointMethod):
         for block in blocks:
             codes = [factored.encode(v, block.matrix_rows) for v in block.moments]
             block.state.moment_codes = torch.cat(codes, dim=1) if codes else block.x.new_empty(len(block.x), 0)
-            if overlap:
-                block.state.x_sent = block.x.clone()
-                block.x.sub_(block.state.held_back)
 
     def begin_steps(self, blocks: Blocks) -> None:
         for block in blocks:
             block.state.x0.copy_(block.x)
 
-    def joint_message(self, blocks: Blocks, compress: bool, k: int) -> tuple[tuple[Tensor, ...], Any]:
-        first = blocks[0].state
-        xs = [getattr(block.state, "x_sent", block.x) for block in blocks]
-        codes = torch.cat([block.state.moment_codes.real.to(xs[0].device, torch.uint8) for block in blocks], dim=1)
-        small = (first.sent_numbers[:, :1].real.float().clone(), codes)
-        if not compress or sum(x.shape[1] for x in xs) < LEAST_PACKED:
-            return (*small, *xs), None
-        if any(x.is_complex() for x in xs):
-            raise ValueError("Complex parameters cannot be compressed.")
+
+def message_of(blocks: Blocks, xs: list[Tensor]) -> Message:
+    codes = torch.cat([block.state.moment_codes.real.to(xs[0].device, torch.uint8) for block in blocks], dim=1)
+    if _is_packed(blocks):
         dtype = reduce(torch.promote_types, [x.dtype for x in xs], torch.float32)
-        packer = FourBits(torch.cat([x.to(xs[0].device, dtype) for x in xs], dim=1), first.sent_numbers[:, 1:], k)
-        return (*small, *packer.packed), packer
+        xs = [torch.cat([x.to(xs[0].device, dtype) for x in xs], dim=1)]
+    elif blocks[0].overlap:
+        xs = [x.clone() for x in xs]
+    return Message(
+        control=blocks[0].state.sent_numbers[:, :1].real.float().clone(), second_moments=codes, parameters=xs
+    )
 
-    def joint_receive(self, blocks: Blocks, message: tuple[Tensor, ...], neighbours: Neighbours, packer: Any) -> None:
-        movement, codes, *models = message
-        neighbours = neighbours.capped(LARGEST_EIGENVALUE)
-        if packer is None:
-            _mix_exactly(blocks, models, neighbours)
-        else:
-            _mix_packed(blocks, packer, Packed(*models), neighbours)
-        _mix_moments(blocks, codes, neighbours)
 
-        first = blocks[0].state
-        own, other, _ = own_arcs(neighbours)
-        largest = first.movement.real.cpu().double().numpy().copy()
-        np.maximum.at(largest, own, MOVEMENT_MEMORY * movement.cpu().double().numpy()[other])
-        first.movement = torch.from_numpy(largest).to(first.movement.real)
-        length = MEMORY * _length([block.state.p for block in blocks])
-        factor = MEMORY * (LONGEST_CORRECTION * first.movement.to(length) / length).nan_to_num(1.0).clamp(max=1)
-        for block in blocks:
-            block.state.p.mul_(factor.to(block.x))
+def _senders(blocks: Blocks) -> Blocks:
+    """Return the blocks of the last message. Others may have thawed while it was in flight."""
+    return [block for block in blocks if hasattr(block.state, "moment_codes")]
+
+
+def _is_packed(blocks: Blocks) -> bool:
+    return blocks[0].compress is True and sum(block.x.shape[1] for block in blocks) >= LEAST_PACKED
+
+
+def _limit_correction(blocks: Blocks, movement: Tensor, neighbours: Neighbours) -> None:
+    first = blocks[0].state
+    largest = first.movement.real.cpu().double().numpy().copy()
+    heard = movement.cpu().double().numpy()[neighbours.rows(movement)[1]]
+    np.maximum.at(largest, neighbours.ends.worker, MOVEMENT_MEMORY * heard)
+    first.movement = torch.from_numpy(largest).to(first.movement.real)
+    length = MEMORY * _length([block.state.p for block in blocks])
+    factor = MEMORY * (LONGEST_CORRECTION * first.movement.to(length) / length).nan_to_num(1.0).clamp(max=1)
+    for block in blocks:
+        block.state.p.mul_(factor.to(block.x))
 
 
 def _length(parts: list[Tensor]) -> Tensor:
@@ -174,22 +209,19 @@ def _mix_exactly(blocks: Blocks, models: Sequence[Tensor], neighbours: Neighbour
         block.x.sub_(w_x)
 
 
-def _mix_packed(blocks: Blocks, packer: FourBits, arrived: Packed, neighbours: Neighbours) -> None:
+def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours) -> None:
     """Two workers that are too far apart to read each other leave their link out, and both widen their grids."""
     first = blocks[0].state
-    own, other, weight = own_arcs(neighbours)
-    distance, is_readable = packer.distances(arrived, own, other)
+    own = neighbours.ends.worker
     seen = first.expected_distance.cpu().double().numpy()[:, 0].copy()  # Without a link, the distance only grows.
     seen[own] *= DISTANCE_MEMORY / DISTANCE_MARGIN
-    np.maximum.at(seen, own, distance)
+    np.maximum.at(seen, own, neighbours.distances(x))
     first.distance = torch.from_numpy(seen[:, None]).to(first.expected_distance)
 
-    lasting_own, lasting_other, _ = own_arcs(neighbours.persistent(PERSISTENT_ROUNDS))
-    rows = len(arrived.codes)
-    lasts = np.isin(own * rows + other, lasting_own * rows + lasting_other)
-    for chosen, pull in ((lasts & is_readable, PULL_ON_PERSISTENT_LINKS), (~lasts & is_readable, PULL_ON_NEW_LINKS)):
+    lasts = np.isin(neighbours.ends.keys, neighbours.persistent(PERSISTENT_ROUNDS).ends.keys)
+    for chosen, pull in ((lasts, PULL_ON_PERSISTENT_LINKS), (~lasts, PULL_ON_NEW_LINKS)):
         if chosen.any():
-            w_x = packer.differences(arrived, own[chosen], other[chosen], weight[chosen])
+            w_x = neighbours.only(chosen).gossip(x)
             for block, part in zip(blocks, w_x.split([block.x.shape[1] for block in blocks], dim=1), strict=True):
                 block.state.p.add_(part.to(block.x), alpha=pull)
                 block.x.sub_(part.to(block.x))
@@ -205,7 +237,7 @@ def _mix_moments(blocks: Blocks, codes: Tensor, neighbours: Neighbours) -> None:
         for v, raw in zip(block.moments, own_codes.chunk(len(block.moments) or 1, dim=1), strict=False):
             if raw.shape[1]:
                 estimates = factored.decode(raw, block.matrix_rows)
-                w_v = gossip_decoded(neighbours, estimates)
+                w_v = neighbours.gossip(estimates, decoded_from=codes)
                 heard = (w_ii * estimates[: len(v)]).sub_(w_v).clamp_(min=0)
                 # Where the neighbours' estimates equal a worker's own, its exact moments are the better ones.
                 v.copy_(torch.where((w_v == 0).to(v.device), v, heard.to(v).addcmul_(v, (1 - w_ii).to(v))))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdec.comm import Neighbours
 from torchdec.methods import steps
 from torchdec.methods.base import Method, worst_contraction
 from torchdec.methods.block import Block, Clock
 from torchdec.methods.horizon import UNKNOWN
 from torchdec.methods.state import MethodState
+from torchdec.mixing import Message, Neighbours
 from torchdec.networks import Network
 from torchdec.support import checks
 
@@ -72,6 +72,8 @@ class Optimal(Method):
     copies = 12
     takes_lr = False
     gains = None
+    overlap = "early"
+    why_all_workers = "a lost worker leaves the network disconnected, so χ is infinite and there is no step size"
 
     accuracy: float | None = None
     radius: float | None = None
@@ -123,7 +125,7 @@ class Optimal(Method):
         return steps.Rule(eta_x, r_x + tau, block.l1, pull=state.pull, proximal_l1=False, drift=(state.drift, state.x))
 
     def send(self, block: Block[State], clock: Clock) -> tuple[Tensor, ...]:
-        return block.state.g, block.state.m
+        return Message(gradients=(block.state.g, block.state.m))
 
     def receive(self, block: Block[State], message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         assert self.chi is not None

@@ -21,6 +21,6 @@ class GradientState(MethodState):
 
 
 class DualState(MethodState):
-    """The state of a method that moves its dual variable with `dual.shift`."""
+    """The state of a method that moves its dual variable with `Block.shift_dual`."""
 
     y: Tensor  # the dual variable, which sums to zero over the workers

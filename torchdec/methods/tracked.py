@@ -1,18 +1,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.comm.link_memory import select_rows
-from torchdec.comm.link_messages import LinkMessage, LocalLinks
+from torchdec._compat.members import FormerLinkMembers
 from torchdec.methods import link_mixing, steps
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.horizon import UNKNOWN
-from torchdec.methods.link_mixing import LinkMixing, as_array
+from torchdec.methods.link_mixing import LinkMixing, as_array, combined
 from torchdec.methods.state import DualState
+from torchdec.methods.tracked_proximal import ProximalForm
+from torchdec.mixing import Message, Neighbours
+from torchdec.mixing.message import select_rows
 from torchdec.networks import Network
+from torchdec.support import checks
 
 FRESH_SHARE = 0.2  # of the present gradient in a step. The rest is the smoothed one's.
 SMOOTHING = 0.15
@@ -22,6 +27,14 @@ EXTRAPOLATION_BUDGET = 30.0
 PULL = 0.2
 LONGEST_PULL = 0.1  # of the gradients' size
 PULL_FROM_AGE = 3
+_OF_THE_GRADIENT_FORM = (
+    "local_step",
+    "default_lr",
+    "coordinate",
+    "on_large_gradient",
+    "send_by_link",
+    "receive_by_link",
+)
 
 
 class State(DualState):
@@ -34,7 +47,7 @@ class State(DualState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tracked(LinkMixing):
+class Tracked(FormerLinkMembers, LinkMixing):
     """The default for convex problems. It converges whenever the links of every so many rounds join all workers.
 
     Each worker's y learns how its own gradient differs from the mean; the y sum to zero. A round is
@@ -49,7 +62,7 @@ class Tracked(LinkMixing):
 
     The command and the estimators have a linear model's rows at hand. Unless they are given `lr` or `batch_size`, an
     exact proximal step takes the place of the gradient steps there. That form has no step size to choose and no
-    horizon, and needs far fewer rounds.
+    horizon, and needs far fewer rounds. A subclass has that form too, unless it changes the gradient step.
 
     The method and its proof are this project's own. docs/explanation/tracked.md has both forms in full.
 
@@ -68,12 +81,19 @@ class Tracked(LinkMixing):
     name = "tracked"
     state_type = State
     copies = 11
-    supports_compression = True
-    supports_peer_loss = True
     largest_step = 0.5 / FRESH_SHARE
     gains = (50.0, 2.5)
 
     proximal: bool = True
+
+    def local_form(self, oracle: str) -> Any:
+        kind = type(self)
+        is_proximal = checks.one_of("oracle", oracle, ("gradients", "rows")) == "rows" and self.proximal
+        if not is_proximal or any(getattr(kind, name) is not getattr(Tracked, name) for name in _OF_THE_GRADIENT_FORM):
+            return self
+        form: Any = object.__new__(_with_proximal_step(kind))
+        vars(form).update(vars(self))
+        return form
 
     def default_lr(self, scale: Scale, network: Network) -> float:
         return scale.lr(self.gains)
@@ -111,7 +131,7 @@ class Tracked(LinkMixing):
         block.state.pace = torch.minimum(block.state.pace.real, allowed).to(block.x)
         block.state.braked = True
 
-    def send_by_link(self, block: Block[State], links: LocalLinks, clock: Clock) -> LinkMessage:
+    def send(self, block: Block[State], clock: Clock) -> Message:
         state = block.state
         state.s.mul_(1 - SMOOTHING).add_(state.gradient_sum, alpha=SMOOTHING / clock.T)
         state.gradient_sum.zero_()
@@ -119,23 +139,30 @@ class Tracked(LinkMixing):
             gathered = 1 - (1 - SMOOTHING) ** (clock.iteration + 1)  # s starts at 0.
             size = torch.maximum(state.size.real, state.s.norm(dim=1, keepdim=True) / gathered).to(block.x)
             state.size = size if clock.iteration < MEASURED_ROUNDS else torch.where(state.size == 0, size, state.size)
-        return self._message(block, links, _tracked_gradient(block), torch.cat([state.size, state.pace], dim=1).real)
+        return self._message(block, _tracked_gradient(block), torch.cat([state.size, state.pace], dim=1).real)
 
-    def receive_by_link(self, block: Block[State], message: LinkMessage, clock: Clock) -> None:
-        movement = self._mix(block, message, _tracked_gradient(block))
-        numbers = as_array(message.tables[2])
+    def receive(self, block: Block[State], message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
+        movement = self._mix(block, message, neighbours, _tracked_gradient(block))
+        numbers = as_array(message[2])
+        near, far = neighbours.rows(message[2])
         eta = _eta(block, clock)
         if eta:
             sizes, paces = numbers[: len(movement)].T
             longest = EXTRAPOLATION_BUDGET * clock.T * sizes * paces * eta**2 / block.lr
-            link_mixing.extrapolate(block, message, movement, longest, _lengths)
-            _pull_together(block, message, numbers, eta * clock.T)
-        if message.peers is not None or (numbers != numbers[0]).any():
-            _share_numbers(block, message, numbers)
+            link_mixing.extrapolate(block, movement, longest, _lengths)
+            _pull_together(block, neighbours, message[0], numbers, (near, far), eta * clock.T)
+        if len(neighbours.ends.own) < neighbours.ends.num_workers or (numbers != numbers[0]).any():
+            _share_numbers(block, neighbours, numbers, far)
 
-    def rejoin(self, block: Block[State], x: Tensor) -> None:
-        block.x.copy_(x)
-        block.link_memory = None
+
+class ProximalTracked(ProximalForm, Tracked):
+    name = "tracked"
+
+
+@cache
+def _with_proximal_step(kind: type[Tracked]) -> type:
+    """Return the class whose `super()` leads a subclass of `Tracked` to the proximal form."""
+    return ProximalTracked if kind is Tracked else type(kind.__name__, (kind, ProximalTracked), {"name": kind.name})
 
 
 def _tracked_gradient(block: Block[State]) -> Tensor:
@@ -155,31 +182,33 @@ def _lengths(rows: Tensor) -> np.ndarray:
     return as_array(torch.linalg.vector_norm(rows, dim=1))
 
 
-def _pull_together(block: Block[State], message: LinkMessage, numbers: np.ndarray, round_step: float) -> None:
+def _pull_together(
+    block: Block[State], neighbours: Neighbours, x: Tensor, numbers: np.ndarray, rows: Any, round_step: float
+) -> None:
     """On lasting links between workers that are no leaves, move y against the difference in x, by a bounded amount."""
-    assert block.link_memory is not None
-    degrees = message.links.degrees
-    pulls = (block.link_memory.age >= PULL_FROM_AGE) & (degrees.min(axis=0) > 1)
+    ends = neighbours.ends
+    lower = np.minimum(*ends.degrees)
+    pulls = (block.link_state["age"] >= PULL_FROM_AGE) & (lower > 1)
     if not pulls.any():
         return
-    x = message.tables[0]
-    rows = message.rows[:, pulls]
-    size, pace = numbers[rows].max(axis=0).T
-    lower, higher = np.sort(degrees[:, pulls], axis=0)
-    distance = _lengths(select_rows(x, rows[0]).sub_(select_rows(x, rows[1])))
-    gain = np.zeros(len(pulls))
-    allowed = np.divide(LONGEST_PULL * size, distance, np.zeros_like(distance), where=distance > 0)
-    gain[pulls] = np.minimum(PULL * lower / higher / (round_step * pace), allowed)
-    link_mixing.add_to_dual(block, message, x, -gain * link_mixing.weights(message))
+    size, pace = np.maximum(numbers[rows[0]], numbers[rows[1]]).T
+    near, far = neighbours.rows(x)
+    once = (pulls & (ends.mirror < np.arange(len(pulls)))).nonzero()[0]  # A link's two ends have one distance.
+    distance = np.zeros(len(pulls) + 1)  # The last entry is for the far ends on other ranks.
+    distance[once] = distance[ends.mirror[once]] = _lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
+    allowed = np.divide(LONGEST_PULL * size, distance[:-1], np.zeros(len(pulls)), where=distance[:-1] > 0)
+    gain = np.minimum(PULL * lower / np.maximum(*ends.degrees) / (round_step * pace), allowed)
+    block.shift_dual(neighbours, x, weights=-gain * block.link_state["weight"])
 
 
-def _share_numbers(block: Block[State], message: LinkMessage, numbers: np.ndarray) -> None:
+def _share_numbers(block: Block[State], neighbours: Neighbours, numbers: np.ndarray, heard: np.ndarray) -> None:
     """Give each worker the largest size and the least pace among its own and its neighbours'."""
     state = block.state
-    heard = message.rows[::-1] if message.holds is None else np.where(message.holds, message.rows[::-1], message.rows)
     sizes, paces = numbers.T
     count = len(block.x)
-    state.size = link_mixing.column(message.reduce(np.maximum, sizes[:count], sizes[heard]), block.x)
-    least = message.reduce(np.minimum, paces[:count], paces[heard])
+    least = combined(np.minimum, paces[:count], neighbours.ends, paces[heard])
+    if block.overlap:  # A large gradient may have cut it since it was sent.
+        least = np.minimum(least, as_array(state.pace.real)[:, 0])
+    state.size = link_mixing.column(combined(np.maximum, sizes[:count], neighbours.ends, sizes[heard]), block.x)
     state.pace = link_mixing.column(least, block.x)
     state.braked = bool((least < 1).any())

@@ -1,7 +1,7 @@
 """Who can talk to whom in each round."""
 
 from torchdec.networks.base import Network
-from torchdec.networks.custom import Cycle, FromFunction
+from torchdec.networks.custom import Cycle, FromFunction, FromMatrix
 from torchdec.networks.faults import LinkLoss, Offline, Partition, Replay
 from torchdec.networks.random import ErdosRenyi, MovingWorkers, RandomGeometric, RandomMatching
 from torchdec.networks.regular import Complete, OnePeerExponential, Ring, RotatingStar, Star, Torus
@@ -12,6 +12,7 @@ __all__ = [
     "Cycle",
     "ErdosRenyi",
     "FromFunction",
+    "FromMatrix",
     "LinkLoss",
     "MovingWorkers",
     "Network",

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy import sparse
 
-from torchdec.networks import spectrum
+from torchdec.networks import given, spectrum
 from torchdec.networks.convert import read
 from torchdec.networks.links import Links
 from torchdec.support import checks
@@ -28,7 +29,7 @@ class Network:
     """A graph on `num_workers` workers for each round k = 0, 1, ..., as a pure function of k.
 
     For one of your own, subclass it and write `edge_index`. It must depend on k alone: it is called more than once, and
-    on every rank.
+    on every rank. If it also has a `gossip_matrix`, training uses that.
 
     Args:
         weights: "metropolis", W_ij = −1 / (1 + max(deg i, deg j)), or "laplacian", W = L / λmax(L).
@@ -50,14 +51,21 @@ class Network:
 
     period: int | None = None
     _eigenvalues: tuple[float, float] | None = None
+    _weightings: tuple[str, ...] = ("metropolis", "laplacian")
+    _is_in_own_matrix = False  # A subclass's `gossip_matrix` may ask for the plain links.
 
     def __init__(self, num_workers: int, weights: str = "metropolis", **options: Any) -> None:
         self.num_workers = checks.integer("num_workers", num_workers)
-        self.weights = checks.one_of("weights", weights, ("metropolis", "laplacian"))
+        self.weights = checks.one_of("weights", weights, self._weightings)
         self._options = options
         self._block_size = 1
         self._cache: dict[int, list[Links]] = {}
         self._cached = 0
+
+    @property
+    def has_given_weights(self) -> bool:
+        """Whether the weights are a user's, and do not follow from the links."""
+        return self.weights == "given" or type(self).gossip_matrix is not Network.gossip_matrix
 
     def edge_index(self, k: int) -> torch.Tensor:
         """Return round k's links as a sorted PyG `edge_index`: a column (i, j) for each message from i to j."""
@@ -141,6 +149,8 @@ class Network:
     def links(self, k: int) -> Links:
         if type(k) is not int or k < 0:
             k = checks.integer("The round", k, minimum=0)
+        if type(self).gossip_matrix is not Network.gossip_matrix and not self._is_in_own_matrix:
+            return self._links_of_own_matrix(k % self.period if self.period else k)
         block, place = divmod(k % self.period if self.period else k, self._block_size)
         if block not in self._cache:
             rounds = self._make(block * self._block_size, self._block_size)
@@ -154,6 +164,20 @@ class Network:
             self._cache[block] = rounds
             self._cached += sum(len(links.first) for links in rounds)
         return self._cache[block][place]
+
+    def _links_of_own_matrix(self, k: int) -> Links:
+        known = vars(self).get("_own_rounds", {})
+        if k not in known:
+            self._is_in_own_matrix = True
+            try:
+                w = given.as_matrix(self.gossip_matrix(k), f"gossip_matrix({k})")
+            finally:
+                self._is_in_own_matrix = False
+            if w.shape[0] != self.num_workers:
+                raise ValueError(f"gossip_matrix({k}) has {w.shape[0]} rows for {self.num_workers} workers.")
+            links = given.from_mixing((sparse.eye_array(self.num_workers) - w).tocoo(), f"I − gossip_matrix({k})")
+            self._own_rounds = known = dict(list(known.items())[-_LOOK_BACK:]) | {k: links}
+        return known[k]
 
     def _laplacian(self, links: Links) -> Links:
         if links.directed or not len(links.first):
@@ -185,9 +209,10 @@ class Network:
         return {"kind": type(self).__name__, "num_workers": self.num_workers, "weights": self.weights, **options}
 
 
-def digest(rounds: list[Links]) -> str:
+def digest(rounds: list[Links], with_weights: bool = False) -> str:
     """Return a short fingerprint of graphs that no formula describes."""
     fingerprint = hashlib.sha256()
     for links in rounds:
         fingerprint.update(np.concatenate([[len(links.first)], *links.arcs()]).astype("<i8").tobytes())
+        fingerprint.update(links.weight.astype("<f4").tobytes() * with_weights)
     return fingerprint.hexdigest()[:12]

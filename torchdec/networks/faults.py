@@ -16,10 +16,16 @@ from torchdec.support.randomness import uniform
 
 
 class _Fault(Network):
+    """The links that survive get the weights of their new graph, or keep those that a user has given."""
+
+    _weightings = ("metropolis", "laplacian", "given")
+
     def __init__(self, network: Network, **options: object) -> None:
         if not isinstance(network, Network):
             raise TypeError(f"{type(self).__name__} wraps a network, such as networks.Ring(8); got {network!r}.")
-        super().__init__(network.num_workers, network.weights, network=network, **options)
+        super().__init__(
+            network.num_workers, "given" if network.has_given_weights else network.weights, network=network, **options
+        )
         self.network = network
         if network.period or network._block_size > 1:  # A user's function is not asked for rounds ahead of the run.
             self._use_blocks()
@@ -36,6 +42,9 @@ class _Fault(Network):
         place = np.repeat(np.arange(count), [len(links.first) for links in rounds])
         i, j = np.concatenate([links[:2] for links in rounds], axis=1)
         alive = self._survives(start + place, i, j)
+        if self.has_given_weights:
+            kept = np.split(alive, np.cumsum([len(links.first) for links in rounds])[:-1])
+            return [Links(a[own], b[own], w[own], d) for (a, b, w, d), own in zip(rounds, kept, strict=True)]
         place = place[alive]
         i = i[alive]
         j = j[alive]

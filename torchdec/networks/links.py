@@ -12,7 +12,7 @@ class Links(NamedTuple):
     """Link e joins `first[e]` and `second[e]`, and W[first, second] = -weight.
 
     A two-way link is listed once. In a round with any one-way link, `directed` is set, each direction is listed on
-    its own, from `first` to `second`, and the weights are unused.
+    its own, from `first` to `second`. Its weight is then the share that `second` takes, or 0 unless a user gave it.
     """
 
     first: np.ndarray
@@ -41,10 +41,11 @@ class Links(NamedTuple):
     def require_two_way(self, k: int, user: str) -> None:
         if self.directed:
             arcs = set(zip(self.first.tolist(), self.second.tolist(), strict=True))
-            i, j = min((i, j) for i, j in arcs if (j, i) not in arcs)
+            one_way = min(((i, j) for i, j in arcs if (j, i) not in arcs), default=None)
+            fault = "a one-way link {} -> {}".format(*one_way) if one_way else "weights that are not symmetric"
             raise ValueError(
-                f"Round {k} has a one-way link {i} -> {j}, but {user} needs links that work both ways. Add the "
-                "reverse links (torch_geometric.utils.to_undirected), or use the method 'push' or 'sonata'."
+                f"Round {k} has {fault}, but {user} needs links that work alike both ways. Add the reverse links "
+                "(torch_geometric.utils.to_undirected), or use the method 'push', 'push_pull' or 'sonata'."
             )
 
 

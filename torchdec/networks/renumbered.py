@@ -14,8 +14,10 @@ class Renumbered(Network):
     It has the network's identity, as checkpoints are saved in the network's own order.
     """
 
+    _weightings = ("metropolis", "given")
+
     def __init__(self, network: Network, order: np.ndarray) -> None:
-        super().__init__(network.num_workers, network=network)
+        super().__init__(network.num_workers, "given" if network.has_given_weights else "metropolis", network=network)
         self.original = network
         self._place = np.argsort(order)
         self.period = network.period

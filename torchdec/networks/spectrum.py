@@ -67,6 +67,13 @@ def contraction(rounds: Sequence[Links], n: int) -> float:
         return float(max(1 - second_smallest, largest_eigenvalue(rounds[0], n) - 1))
 
 
+def oscillates(rounds: Sequence[Links], n: int) -> bool:
+    """Whether these two-way rounds connect the workers, and averaging over them still leaves a disagreement whole."""
+    if any(links.directed for links in rounds) or all(links.matrix(n).diagonal().max() < 1 - 1e-9 for links in rounds):
+        return False
+    return second_eigenvalue(rounds, n) > 0 and contraction(rounds, n) > 1 - 1e-9
+
+
 def _eigenvalues(matrix: sparse.sparray | LinearOperator, k: int = 1, **options: object) -> np.ndarray:
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
     return eigsh(matrix, k, v0=start, ncv=40, tol=1e-11, return_eigenvectors=False, **options)

@@ -7,23 +7,23 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torchdec import methods
 from torchdec._torch import private
 from torchdec.comm import Communicator, rendezvous
-from torchdec.comm.connect import KeyFile, communicator_for, lost_peer_policy
-from torchdec.comm.peers import PeerList
+from torchdec.compressors import Compressor
 from torchdec.engine.engine import Engine
 from torchdec.engine.options import RunOptions
-from torchdec.engine.setup import check_capabilities, set_up
+from torchdec.engine.setup import set_up
 from torchdec.methods.base import Method
 from torchdec.networks import Network
-from torchdec.optim import source_model, torch_solver, usage, usage_checks, weight_averaging, wrapper_state
+from torchdec.optim import converted_model, source_model, start, state, torch_changes, torch_solver
 from torchdec.optim.groups import warn_of_unused_lr
 from torchdec.optim.optimizer import DecentralizedOptimizer
 from torchdec.optim.own_step import require_plain_sgd, takes_own_step
 from torchdec.optim.wrapper import DecentralizedWrapper, check_groups
 from torchdec.replicas.in_place import InPlaceReplicas
 from torchdec.replicas.view import check_layers
+from torchdec.sites.connect import KeyFile, communicator_for
+from torchdec.sites.peers import PeerList
 from torchdec.support import checks
 
 M = TypeVar("M", bound=nn.Module)
@@ -42,7 +42,7 @@ def decentralize(
     output_reduction: str | Mapping[Any, str] | None = None,
     process_group: dist.ProcessGroup | None = None,
     timeout: float = 300.0,
-    compress: bool = False,
+    compress: bool | Compressor = False,
     overlap: bool = False,
     on_lost_peer: str | None = None,
     peer_timeout: float = 2.0,
@@ -67,10 +67,12 @@ def decentralize(
             them for each output's key or place. By default each is joined as it was computed, or the call raises.
         process_group: divides the workers among its ranks. By default all ranks, if torchrun started several.
         timeout: seconds to wait for another rank.
-        compress: packs the messages into about an eighth of their size in float32, or a quarter for other methods.
-        overlap: lets each exchange run during the next round's steps. A step then gains less, but none waits.
+        compress: True packs the messages into about an eighth of their size in float32, or a quarter for other
+            methods. It may also be one of `torchdec.compressors`, or your own.
+        overlap: lets each exchange run during local steps, if the method allows that. With the default method, a step
+            then gains less, but none waits.
         on_lost_peer: "raise", or "continue" to train on without a rank that is dead, frozen or cut off. By default it
-            is "raise", unless there are `peers`.
+            is "raise", unless there are `peers` and the method can continue.
         peer_timeout: with "continue", the seconds without a sign of life after which a rank counts as missing.
         peers: the path of a peers file, or its list of sites. Each site is then one rank, in the list's order, and
             all messages are encrypted and authenticated.
@@ -91,24 +93,22 @@ def decentralize(
         >>> model.weight.shape, model.state_dict()["weight"].shape
         (torch.Size([4, 1, 3]), torch.Size([1, 3]))
     """
-    usage.check_arguments(model, network)
-    root = private.uncompiled(model)
-    replicas: InPlaceReplicas | None = vars(root).get("_replicas")
     has_default_method = method is None
-    method = (
-        wrapper_state.default_method(getattr(optimizer, "state", {})) if method is None else methods.resolve(method)
-    )
-    options = RunOptions(
+    if method is None:
+        method = state.default_method("one_vector", {"state": getattr(optimizer, "state", {})})
+    method, options = start.checked(
+        *(model, network, method, peers, key),
         rounds=rounds,
         local_steps=local_steps,
         compress=compress,
         overlap=overlap,
         l1=l1,
-        on_lost_peer=lost_peer_policy(on_lost_peer, peers, key),
+        on_lost_peer=on_lost_peer,
         timeout=timeout,
         peer_timeout=peer_timeout,
     )
-    check_capabilities(method, options)
+    root = private.uncompiled(model)
+    replicas: InPlaceReplicas | None = vars(root).get("_replicas")
     _check_optimizer(root, optimizer)
     own_step = takes_own_step(method)
     if own_step:
@@ -132,16 +132,16 @@ def decentralize(
     )
     check_groups(setup, optimizer.param_groups, own_step)
     warn_of_unused_lr(setup)
-    resumed = wrapper_state.loaded_early(optimizer, setup)
+    resumed = state.loaded_early(optimizer, setup)
 
     # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
     if replicas is None:
         source_model.release(root)
         if comm.size > 1:
-            usage.broadcast_weights(root, root, comm)
+            start.broadcast_weights(root, root, comm)
         replicas = InPlaceReplicas(root, setup.transport.own, network.num_workers, comm, batch_dim, output_reduction)
-        weight_averaging.adapt_averages()
-        usage_checks.watch_first_step(replicas)
+        torch_changes.adapt_callbacks()
+        converted_model.watch_first_step(replicas)
         if not resumed:
             torch_solver.stack_state(optimizer, replicas.count)
     else:
@@ -163,13 +163,13 @@ def _communicator(
     key: KeyFile | None,
 ) -> Communicator:
     """Return the ranks of the run. A model's second optimizer shares those of its first."""
-    if options.on_lost_peer == "raise":
-        group = _process_group(group, root, options.timeout)
-    elif options.rounds is None or replicas is not None:
+    if options.on_lost_peer == "continue" and (options.rounds is None or replicas is not None):
         raise ValueError(
-            "Training with peers= or on_lost_peer='continue' needs rounds=, so that a rank that was away ends with the "
-            "others, and a model with one optimizer."
+            "Training with on_lost_peer='continue', the default with peers=, needs rounds=, so that a rank that was "
+            "away ends with the others, and a model with one optimizer."
         )
+    if options.on_lost_peer == "raise" and peers is None:
+        group = _process_group(group, root, options.timeout)
     if replicas is None:
         return communicator_for(group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key)
     if replicas.comm.is_elastic:

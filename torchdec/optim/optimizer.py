@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 import torch
@@ -13,23 +11,21 @@ from torch import Tensor, nn
 
 from torchdec import methods
 from torchdec._torch import optimizers, private
-from torchdec.comm.connect import KeyFile, communicator_for, lost_peer_policy
-from torchdec.comm.peers import PeerList
-from torchdec.engine import checkpoint
+from torchdec.compressors import Compressor
 from torchdec.engine.engine import Engine
-from torchdec.engine.options import RunOptions
-from torchdec.engine.setup import check_capabilities, set_up
+from torchdec.engine.setup import set_up
 from torchdec.engine.solver import LocalSolver
 from torchdec.methods import Method
 from torchdec.networks import Network
-from torchdec.optim import source_model, state_dict, usage
+from torchdec.optim import misuse, source_model, start, state
 from torchdec.optim.auto_lr import AutoStepSize, StepSizeEstimator
 from torchdec.optim.groups import Groups, check_penalties, warn_of_unused_lr
 from torchdec.optim.solvers import BackwardSolver, ZerothOrderSolver
 from torchdec.replicas.copied import CopiedReplicas, Workers
 from torchdec.replicas.view import named_tensors
+from torchdec.sites.connect import KeyFile, communicator_for
+from torchdec.sites.peers import PeerList
 from torchdec.support import checks
-from torchdec.support.text import abbreviate
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
@@ -56,9 +52,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         workers_per_rank: how many workers each rank gets. By default, as even a split as there is.
         timeout: seconds to wait for another rank.
         batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
-        compress: packs the messages into a quarter of their size in float32, or less.
+        compress: True packs the messages into about a quarter of their size in float32. It may also be one of
+            `torchdec.compressors`, or your own.
+        overlap: lets each exchange run during local steps, if the method allows that.
         on_lost_peer: "raise", or "continue" to train on without a rank that is dead, frozen or cut off. By default it
-            is "raise", unless there are `peers`.
+            is "raise", unless there are `peers` and the method can continue.
         peer_timeout: with "continue", the seconds without a sign of life after which a rank counts as missing.
         peers: the path of a peers file, or its list of sites. Each site is then one rank, in the list's order, and
             all messages are encrypted and authenticated.
@@ -88,7 +86,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     _auto_lr: AutoStepSize | None = None  # A torch optimizer always has an lr.
     _has_default_method = False
-    _has_warned_of_unfed = False
+    _default_method = "tracked"
 
     def __init__(
         self,
@@ -107,27 +105,27 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         workers_per_rank: Sequence[int] | None = None,
         timeout: float = 300.0,
         batch_dim: int | None = None,
-        compress: bool = False,
+        compress: bool | Compressor = False,
+        overlap: bool = False,
         on_lost_peer: str | None = None,
         peer_timeout: float = 2.0,
         peers: PeerList | None = None,
         key: KeyFile | None = None,
     ) -> None:
-        usage.check_arguments(model, network)
         self._has_default_method = method is None
-        method = methods.resolve("tracked" if method is None else method)
-        if method.local_optimizer == "required":
-            raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
-        options = RunOptions(
+        method, options = start.checked(
+            *(model, network, self._default_method if method is None else method, peers, key),
             rounds=checks.integer("rounds", rounds),
             local_steps=local_steps,
             compress=compress,
+            overlap=overlap,
             loss_reduction=loss_reduction,
-            on_lost_peer=lost_peer_policy(on_lost_peer, peers, key),
+            on_lost_peer=on_lost_peer,
             timeout=timeout,
             peer_timeout=peer_timeout,
         )
-        check_capabilities(method, options)
+        if method.local_optimizer == "required":
+            raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
         source_model.release(model)
         shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
         comm = communicator_for(process_group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key)
@@ -143,17 +141,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__init__(model.parameters() if params is None else params, defaults)
         if comm.size > 1:
             self._check_same_groups()
-            usage.broadcast_weights(model, workers, comm)
+            start.broadcast_weights(model, workers, comm)
 
-    def _initialize(self, engine: Engine, usage_checks: usage.UsageChecks, own_step: bool) -> None:
+    def _initialize(self, engine: Engine, usage_checks: misuse.MisuseCheck, own_step: bool) -> None:
         """Set what both front ends have. `own_step` says whether the method takes the local steps."""
         self.network = engine.transport.network
         self.workers: Any = engine.replicas.module
         self._engine = engine
         self._groups = Groups(engine, own_step)
         self._usage_checks = usage_checks
-        self._has_warned_of_end = False
-        usage.warn_of_kinks(engine)
+        misuse.warn_of_kinks(engine)
         if engine.comm.size > 1:  # If one rank skipped a step, the others would wait for its message.
             optimizers.step_despite_overflow(self)
 
@@ -211,13 +208,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         if engine.is_over:
-            self._warn_of_end()
+            self._usage_checks.after_end(engine)
             return loss
         solver = self._next_solver(closure)
         engine.advance(solver)
         self._usage_checks.after_step()
         if engine.steps % engine.local_steps == 0:
-            self._warn_of_unfed()
+            self._usage_checks.after_round(engine)
         return solver.loss if isinstance(solver, ZerothOrderSolver) else loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -282,6 +279,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """
         setup = self._engine.setup
         group = {**self.defaults, **param_group}
+        self._usage_checks.check_group(group, setup.method.name)
         group["params"] = self._stacked(group["params"])
         group["weight_decay"], group["l1"] = check_penalties(setup, group["weight_decay"], group["l1"])
         group["auto_lr"] = group["lr"] is None and setup.method.takes_lr
@@ -314,8 +312,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             ValueError: if ranks may be missing, with on_lost_peer="continue".
         """
         self._require_every_rank()
-        parts = self._engine.comm.gather(self.state_dict(), "a checkpoint")
-        return checkpoint.merge(parts) if parts else None
+        return state.gathered(self.state_dict(), self._engine.comm)
 
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -326,14 +323,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         Raises:
             ValueError: if it is from another model, network or method. Nothing changes then.
         """
-        optimizers.load_with_hooks(self, state_dict, self._unpack)
+        optimizers.load_with_hooks(self, state_dict, self._load)
         self._usage_checks.after_load()
 
     def __getstate__(self) -> dict[str, Any]:
         return optimizers.picklable_attributes(self)  # The base class would keep only its own three.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
         if not isinstance(self._engine, Engine):  # The pickle is an earlier release's.
             self._engine.upgrade(self)
 
@@ -354,6 +351,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         return self._gradient_solver(overflow)
 
     def _gradient_solver(self, overflow: bool) -> LocalSolver:
+        for group in self.param_groups:  # A script or a scheduler may have added a key.
+            self._usage_checks.check_group(group, self.method.name)
         return BackwardSolver(self._engine.replicas.gradient_factor, overflow)
 
     def _refresh(self) -> None:
@@ -363,28 +362,25 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _pack(self) -> dict[str, Any]:
         assert self._auto_lr is not None
-        return state_dict.pack(self._engine, self.param_groups, self._auto_lr.scale)
+        return state.pack(self._engine, self.param_groups, self._auto_lr.scale)
 
     def _unpack(self, saved: dict[str, Any]) -> None:
         assert self._auto_lr is not None
-        with self._going_on_with(state_dict.default_method(saved)):
-            scale = state_dict.unpack(self._engine, self.param_groups, saved)
-        self._auto_lr.set_scale(scale)
+        self._auto_lr.set_scale(state.unpack(self._engine, self.param_groups, saved))
         self._refresh()
 
-    @contextmanager
-    def _going_on_with(self, default: Method) -> Iterator[None]:
-        """If no method was named, take this one, unless loading fails."""
+    def _load(self, saved: dict[str, Any]) -> None:
+        """If no method was named, take the one that has saved this, unless loading fails."""
         if not self._has_default_method:
-            yield
-            return
-        self._engine.replace_method(default)
+            return self._unpack(saved)
+        method = methods.resolve(state.default_method(self._default_method, saved))
+        self._engine.replace_method(method)
         try:
-            yield
+            self._unpack(saved)
         except ValueError:
             self._engine.replace_method(self.method)
             raise
-        self.method = default
+        self.method = method
 
     def _stacked(self, listed: Any) -> list[nn.Parameter]:
         """Return the stacked parameters for a group's entries."""
@@ -409,21 +405,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _require_every_rank(self) -> None:
         if self._engine.comm.is_elastic:
             raise ValueError("With on_lost_peer='continue', ranks may be missing. Let each save its own state_dict().")
-
-    def _warn_of_unfed(self) -> None:
-        if (unfed := self._engine.replicas.take_unfed()) and not self._has_warned_of_unfed:
-            self._has_warned_of_unfed = True
-            warnings.warn(
-                f"The workers {abbreviate([self.own_workers[worker] for worker in unfed], most=8)} got no row in round "
-                f"{self.round - 1}, as its batches had fewer rows or graphs than there are workers. Training goes on, "
-                "but slowly. Use larger batches or fewer workers.",
-                stacklevel=4,
-            )
-
-    def _warn_of_end(self) -> None:
-        if not self._has_warned_of_end:
-            self._has_warned_of_end = True
-            warnings.warn(f"All {self.rounds} rounds are done; further steps change nothing.", stacklevel=4)
 
     @property
     def _loss_factor(self) -> int:

@@ -1,6 +1,5 @@
 """Noticing when a script talks to the original model, which `DecentralizedOptimizer` does not train."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 from torch import nn
 
 from torchdec._torch import private
+from torchdec.optim.misuse import MisuseCheck
 from torchdec.replicas.view import named_tensors
 
 _STEPS_BETWEEN_LOOKS = 8
@@ -34,13 +34,13 @@ _WARNINGS = {
 _CALLS = (private.CALL, "state_dict", "zero_grad", "parameters")
 
 
-class SourceModelCheck:
+class SourceModelCheck(MisuseCheck):
     """Changes to the model are looked for every few steps. Calls are caught while its weights are out of date."""
 
     def __init__(self, model: nn.Module, workers: nn.Module) -> None:
+        super().__init__()
         self._model = model
         self._workers = workers
-        self._warned: set[str] = set()
         self._zeroing = False
         self._stale = _gradient_marks(model)  # left by earlier training
         self._seen: dict[str, Any] | None = self._snapshot()
@@ -115,9 +115,7 @@ class SourceModelCheck:
         return next((p.grad for p in self._workers.parameters() if p.grad is not None), None)
 
     def _warn(self, what: str) -> None:
-        if what not in self._warned:
-            self._warned.add(what)
-            warnings.warn(f"{_WARNINGS[what]} {_INSTEAD}", stacklevel=4)
+        self.warn_once(f"{_WARNINGS[what]} {_INSTEAD}", what)
 
     def _snapshot(self) -> dict[str, Any]:
         layers = list(self._model.modules())

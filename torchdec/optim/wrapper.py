@@ -14,11 +14,11 @@ from torchdec._torch import optimizers
 from torchdec.engine.engine import Engine
 from torchdec.engine.setup import Setup
 from torchdec.engine.solver import LocalSolver
-from torchdec.optim import torch_solver, wrapper_state
+from torchdec.optim import state, torch_changes, torch_solver
+from torchdec.optim.converted_model import ConvertedModelCheck
 from torchdec.optim.groups import Group, check_penalties
 from torchdec.optim.optimizer import DecentralizedOptimizer
 from torchdec.optim.own_step import require_plain_sgd, takes_own_step
-from torchdec.optim.usage_checks import InPlaceChecks
 from torchdec.replicas.in_place import InPlaceReplicas
 from torchdec.replicas.layers import eagerly
 from torchdec.support import checks
@@ -39,6 +39,7 @@ class DecentralizedWrapper(DecentralizedOptimizer):
     defaults = _of_the_optimizer("defaults")
     state = _of_the_optimizer("state")
     _purpose = "state of a copy"
+    _default_method = "one_vector"
 
     def __init__(self, replicas: InPlaceReplicas, optimizer: torch.optim.Optimizer, engine: Engine) -> None:
         self.optimizer = optimizer
@@ -46,7 +47,8 @@ class DecentralizedWrapper(DecentralizedOptimizer):
         self._replicas = replicas
         self._own_step = takes_own_step(engine.method)
         optimizers.share_hooks(self, optimizer)
-        self._initialize(engine, InPlaceChecks(replicas, engine), self._own_step)
+        self._initialize(engine, ConvertedModelCheck(replicas, engine), self._own_step)
+        torch_changes.hold(replicas)
         if self._own_step:
             held = [p for group in optimizer.param_groups for p in group["params"]]
             replicas.average.add_source(engine, held)
@@ -86,7 +88,8 @@ class DecentralizedWrapper(DecentralizedOptimizer):
 
     def full_state_dict(self) -> dict[str, Any] | None:
         """Return `state_dict()` on the first rank, where it holds all workers, and None elsewhere."""
-        self._require_every_rank()
+        if self._replicas.meetings is None:  # Then each rank's state dict is its own.
+            return super().full_state_dict()
         state_dict = self.state_dict()
         return None if self._engine.comm.rank else state_dict
 
@@ -114,11 +117,10 @@ class DecentralizedWrapper(DecentralizedOptimizer):
         return torch_solver.TorchSolver(self.optimizer, overflow, decays=self.rounds is not None)
 
     def _pack(self) -> dict[str, Any]:
-        return wrapper_state.pack(self._replicas, self.optimizer, self._engine, self._purpose)
+        return state.pack_around(self._replicas, self.optimizer, self._engine, self._purpose)
 
     def _unpack(self, saved: dict[str, Any]) -> None:
-        with self._going_on_with(wrapper_state.default_method(saved.get("state") if isinstance(saved, dict) else None)):
-            wrapper_state.unpack(self._replicas, self.optimizer, self._engine, saved, self._refresh)
+        state.unpack_around(self._replicas, self.optimizer, self._engine, saved, self._refresh)
 
 
 def check_groups(setup: Setup, param_groups: list[Group], own_step: bool) -> None:

@@ -48,7 +48,7 @@ class InPlaceReplicas(Replicas):
         self.comm = comm
         self.dispatcher = Dispatcher(self.count, batch_dim, drop_in=True, declared=declared)
         self.meetings: Meetings | None = twin_of.meetings if twin_of else None
-        if twin_of is None and comm.size > 1 and not comm.is_elastic:
+        if twin_of is None and comm.size > 1 and comm.group is not None:
             self.meetings = Meetings(comm)
         self.average = AverageModel(root, comm, self.meetings, is_copy=twin_of is not None)
         self.before_training_call: list[Callable[[], None]] = []

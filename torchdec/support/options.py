@@ -17,6 +17,20 @@ def option(default: T, *, affects_resuming: bool = True, implied: Any = MISSING)
     return field(default=default, metadata={"affects_resuming": affects_resuming, "implied": implied})
 
 
+def plain_value(value: Any) -> Any:
+    """Return an option's value as plain data, for checkpoints and ranks to compare."""
+    if isinstance(value, dict):
+        return {key: plain_value(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_value(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if hasattr(value, "identity") and not isinstance(value, type):
+        return value.identity()
+    is_plain = value is None or isinstance(value, str | int | float)
+    return value if is_plain else getattr(value, "__name__", type(value).__name__)
+
+
 def free_on_resuming(kind: Any) -> set[str]:
     """Return the names of the fields whose values may differ when a run is resumed."""
     return {own.name for own in fields(kind) if not own.metadata.get("affects_resuming", True)}

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+from torchdec.compressors import Compressor
+from torchdec.methods import Method
+from torchdec.methods.proximal import takes_proximal_step
 from torchdec.support import checks
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.support.options import option
@@ -18,7 +21,8 @@ class TrainConfig:
     seed: int = 0
     engine: str = "fused"
     dtype: str = "float32"
-    compress: bool = option(False, implied=False)
+    compress: bool | Compressor = option(False, implied=False)
+    overlap: bool = option(False, implied=False)
     on_lost_peer: str = option("raise", implied="raise")
 
     tolerance: float = option(0.0, affects_resuming=False)  # 0 for none
@@ -47,10 +51,14 @@ class TrainConfig:
         if self.checkpoint_every is not None:
             checks.integer("checkpoint_every", self.checkpoint_every, minimum=0)
 
-    @property
-    def allows_proximal_step(self) -> bool:
-        """Whether no option asks for gradient steps."""
-        return self.engine == "fused" and self.batch_size is None and self.lr is None
+    def form_on_rows(self, method: Method) -> Method:
+        """Return the method's form for a linear model. An option that asks for gradient steps gets them."""
+        form = method.local_form("rows")
+        return form if self.is_proximal(form) and (self.lr is None or form.takes_lr) else method
+
+    def is_proximal(self, form: Method) -> bool:
+        """Return whether this form takes proximal steps on a linear model."""
+        return self.engine == "fused" and self.batch_size is None and takes_proximal_step(form)
 
     @property
     def bytes_per_number(self) -> int:

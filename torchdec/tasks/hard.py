@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor, nn
 
-from torchdec.methods import Damped, Scale
+from torchdec.methods import Scale
 from torchdec.optim import DecentralizedOptimizer
 from torchdec.optim.autograd_solver import AutogradSolver
 from torchdec.tasks.base import Task
@@ -26,8 +26,8 @@ class HardTask(Task):
         return self.instance.model()
 
     def scale(self) -> Scale:
-        """This makes the lr of `Damped` the classical R/M."""
-        value = Damped.gains[0] * self.instance.lipschitz / float(self.instance.solution.norm())
+        """A method with a gain of 30 then has the classical lr, R/M."""
+        value = 30.0 * self.instance.lipschitz / float(self.instance.solution.norm())
         return Scale(value, linear=True, smoothness=value + self.weight_decay)
 
     def lipschitz(self) -> float:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from torchdec import methods
-from torchdec.methods.tracked_proximal import proximal_form
 from torchdec.tasks.config import TrainConfig
 
 TOLERANCE = 1e-3
@@ -29,7 +28,7 @@ def complete(
         return method, config
 
     if isinstance(method, methods.Tracked):
-        is_proximal = config.allows_proximal_step and proximal_form(method) is not method
+        is_proximal = config.is_proximal(config.form_on_rows(method))
         is_open_ended = "rounds" not in given and (is_proximal or config.tolerance > 0)
     else:
         is_open_ended = config.engine == "fused" and not method.has_horizon

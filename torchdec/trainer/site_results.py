@@ -89,7 +89,7 @@ class SiteComparison:
         weights = joint.objective.row_weights(rows[1], classes)
         task = self.make_task(joint.objective, *rows, np.zeros(len(weights), np.int64), 1, len(classes), None, weights)
         method = self.method
-        config = replace(self.trainer.config, on_lost_peer="raise", compress=False)
+        config = replace(self.trainer.config, on_lost_peer="raise", compress=False, overlap=False)
         if isinstance(task, LinearTask):
             kept = {"seed": config.seed, "dtype": config.dtype, "max_memory_gb": config.max_memory_gb}
             method, config = defaults.complete(None, kept, is_linear=True)

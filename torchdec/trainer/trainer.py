@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import torch
 
-from torchdec.comm.connect import communicator_for
+from torchdec.compressors import Compressor
 from torchdec.linear.blas import one_blas_thread
 from torchdec.linear.stopping import DualityGapStopping
 from torchdec.linear.task import LinearTask
@@ -14,13 +14,17 @@ from torchdec.methods import Method
 from torchdec.methods.base import SMOOTH
 from torchdec.networks import Network
 from torchdec.optim import DecentralizedOptimizer, engine_of
+from torchdec.sites.connect import communicator_for
 from torchdec.support.memory import require_memory
 from torchdec.tasks.base import Task
 from torchdec.tasks.config import TrainConfig
 
 _SCRATCH_COPIES = 3  # the gradient, and the temporaries of an exchange or of reading the answer
 _PACKING_COPIES = 10  # mostly temporaries in float64
+_COPIES_IN_FLIGHT = 2
+_REFERENCES = 2  # for each direction of a link, as most messages have up to two vectors
 _LEAST_SHARE = 1e-12  # of the penalties, for a rank without rows
+_SAMPLED_ROUNDS = 8
 _BYTES_PER_LINK = 100  # while a round is made
 
 
@@ -47,6 +51,7 @@ class Trainer:
             process_group=cast(Any, self.comm),
             workers_per_rank=task.workers_per_rank,
             compress=config.compress,
+            overlap=config.overlap,
             on_lost_peer=config.on_lost_peer,
         )
         self.engine = engine_of(self.optimizer)
@@ -107,7 +112,9 @@ def default_lr(task: Task, network: Network, method: Method) -> float | None:
 
 def _require_memory(task: Task, network: Network, method: Method, config: TrainConfig, ranks: int) -> None:
     workers = max(task.workers_per_rank or [-(-network.num_workers // ranks)])
-    copies = method.copies + _SCRATCH_COPIES + _PACKING_COPIES * config.compress
+    copies = (
+        method.copies + _SCRATCH_COPIES + _PACKING_COPIES * bool(config.compress) + _COPIES_IN_FLIGHT * config.overlap
+    )
     require_memory(
         workers * task.size * copies * config.bytes_per_number,
         config.max_memory_gb,
@@ -125,6 +132,17 @@ def _require_memory(task: Task, network: Network, method: Method, config: TrainC
         f"{workers:,} workers with {task.size:,} parameters and a momentum on each link",
         "Set the method's link_momentum to false",
     )
+    if isinstance(config.compress, Compressor) and config.compress.sends_changes:
+        arcs = 2 * sum(
+            len(network.links(k).first) for k in range(min(network.period or config.rounds, _SAMPLED_ROUNDS))
+        )
+        arcs = min(arcs * max((network.period or config.rounds) / _SAMPLED_ROUNDS, 1), network.num_workers**2)
+        require_memory(
+            _REFERENCES * arcs / ranks * task.size * config.bytes_per_number,
+            config.max_memory_gb,
+            f"The compressor's references for {task.size:,} parameters on {arcs / 2:,.0f} links",
+            "Use a network with fewer different links",
+        )
 
 
 def _device(name: str, dtype: torch.dtype) -> torch.device:

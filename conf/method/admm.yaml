@@ -1,0 +1,2 @@
+defaults:
+  - /admm_schema@_here_

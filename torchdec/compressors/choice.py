@@ -1,0 +1,25 @@
+"""Which codec packs each tensor of a message."""
+
+from torchdec.compressors.base import Codec, Codecs, Compressor
+from torchdec.compressors.codecs import UniformQuantizer
+from torchdec.compressors.references import Changes
+from torchdec.mixing import Part
+
+_DEFAULT = UniformQuantizer(8)  # for `compress=True`, if the method has no choice of its own
+
+
+def choose(parts: list[Part], compress: bool | Compressor, own: Codecs) -> Codecs:
+    """`own` is the method's choice. A subclass that sends other tensors than its parent cannot use that."""
+    if len(own) != len(parts):
+        own = [None] * len(parts)
+        compress = compress and (_DEFAULT if compress is True else compress)
+    if isinstance(compress, bool):
+        return own
+    return [_codec(part, compress, codec) for part, codec in zip(parts, own, strict=True)]
+
+
+def _codec(part: Part, compressor: Compressor, own: Codec | None) -> Codec | None:
+    if part.label not in compressor.labels or not (part.values.is_floating_point() or part.values.is_complex()):
+        return own
+    # A method that always compresses makes up for the errors itself.
+    return Changes(compressor) if compressor.sends_changes and own is None else compressor

@@ -1,0 +1,82 @@
+"""The product of a graph's Laplacian with `[rows, d]` values, link end by link end.
+
+Summing differences along links, instead of weighted values, is what makes long float32 runs work: equal rows give
+exactly zero, and the rounding error scales with the disagreement, not with the values.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_COLUMNS_AT_ONCE = 2048  # So few stay in the cache from one link to the next.
+
+
+def laplacian_product(
+    v: Tensor, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Tensor | int
+) -> Tensor:
+    """For each link end, row `to` gains weight · (v[near] − v[far]). `out` may be used, or is the number of rows."""
+    if not v.is_cpu or v.dtype not in (torch.float32, torch.float64):
+        return on_device(v, near, far, weight, to, out)
+    values = v.numpy()
+    if isinstance(out, int):  # NumPy asks for huge pages, which makes large models quicker.
+        out = torch.from_numpy(np.empty((out, values.shape[1]), values.dtype))
+    _compiled()(values, near, far, weight, to, out.numpy())
+    return out
+
+
+def on_device(
+    v: Tensor, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Tensor | int
+) -> Tensor:
+    """In turns that touch each row once, in the ends' order: on CUDA, sums into one row would race."""
+    by_row = np.argsort(to, kind="stable")
+    turn = np.arange(len(to)) - np.searchsorted(to[by_row], to[by_row])
+    order = by_row[np.argsort(turn, kind="stable")]
+    sizes = np.bincount(turn).tolist()
+    ends = torch.from_numpy(np.stack([to, near, far])[:, order]).to(v.device)
+    total = v.new_zeros(out if isinstance(out, int) else len(out), v.shape[1])
+    for (row, i, j), factor in zip(ends.split(sizes, dim=1), column(weight[order], v).split(sizes), strict=True):
+        total[row] += factor * (v[i] - v[j])
+    return total
+
+
+def column(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(values[:, None]).to(like.dtype).to(like.device)
+
+
+def _on_cpu(
+    v: np.ndarray, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: np.ndarray
+) -> None:
+    for start in range(0, v.shape[1], _COLUMNS_AT_ONCE):
+        first = np.uint64(start)
+        stop = np.uint64(min(start + _COLUMNS_AT_ONCE, v.shape[1]))
+        for row in range(len(out)):
+            for c in range(first, stop):
+                out[row, c] = 0
+        e = 0
+        while e < len(near):
+            i = np.uint64(near[e])
+            j = np.uint64(far[e])
+            to_i = np.uint64(to[e])
+            at_i = v.dtype.type(weight[e])
+            e += 1
+            if e == len(near) or near[e] != far[e - 1] or far[e] != near[e - 1]:
+                for c in range(first, stop):
+                    out[to_i, c] += at_i * (v[i, c] - v[j, c])
+                continue
+            to_j = np.uint64(to[e])  # It is the same link's other end, so one pass serves both.
+            at_j = v.dtype.type(weight[e])
+            e += 1
+            for c in range(first, stop):
+                difference = v[i, c] - v[j, c]
+                out[to_i, c] += at_i * difference
+                out[to_j, c] -= at_j * difference
+
+
+@cache
+def _compiled() -> Callable[..., None]:
+    from torchdec.support.compiling import compiled
+
+    return compiled()(_on_cpu)

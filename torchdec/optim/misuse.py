@@ -1,0 +1,76 @@
+"""Warning or raising when a training loop does something that cannot have its usual meaning."""
+
+import inspect
+import warnings
+from typing import Any
+
+from torch import Tensor, optim
+
+from torchdec._torch.kinks import find_kink
+from torchdec.engine.engine import Engine
+from torchdec.methods.base import SMOOTH
+from torchdec.optim.groups import Group
+from torchdec.support.text import abbreviate
+
+_TORCH_OPTIONS = {
+    name
+    for kind in vars(optim).values()
+    if isinstance(kind, type) and issubclass(kind, optim.Optimizer)
+    for name in inspect.signature(kind).parameters
+} - {"params", "defaults", "lr", "weight_decay", "foreach", "fused", "capturable"}
+
+
+class MisuseCheck:
+    """The checks of both front ends. A subclass adds those on the script's model, which is converted or only copied."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def before_step(self, steps: int, idle: bool) -> None:
+        """`steps` were taken so far. `idle` says that no trained parameter has a gradient."""
+
+    def after_step(self) -> None: ...
+    def after_consensus(self) -> None: ...
+    def after_load(self) -> None: ...
+
+    def after_round(self, engine: Engine) -> None:
+        if unfed := engine.replicas.take_unfed():
+            self.warn_once(
+                f"The workers {abbreviate([engine.own_workers[worker] for worker in unfed], most=8)} got no row in "
+                f"round {engine.round - 1}, as its batches had fewer rows or graphs than there are workers. Training "
+                "goes on, but slowly. Use larger batches or fewer workers.",
+                "unfed",
+            )
+
+    def after_end(self, engine: Engine) -> None:
+        self.warn_once(f"All {engine.options.rounds} rounds are done; further steps change nothing.")
+
+    def check_group(self, group: Group, method: str) -> None:
+        """The method takes the local steps, so the options of torch's optimizers would have no effect."""
+        for key in group.keys() & _TORCH_OPTIONS:
+            message = f"A parameter group has {key}={group[key]}, but the method '{method}' takes steps of its own"
+            if key == "maximize" and group[key]:
+                raise ValueError(f"{message}, which descend. Negate the loss, or use torchdec.decentralize.")
+            if group[key]:
+                self.warn_once(
+                    f"{message} and ignores it. For a torch optimizer's steps, use torchdec.decentralize.", key
+                )
+
+    def warn_once(self, message: str, topic: str = "") -> None:
+        if (topic or message) not in self._warned:
+            self._warned.add(topic or message)
+            warnings.warn(message, stacklevel=5)
+
+
+def warn_of_kinks(engine: Engine) -> None:
+    """If the method assumes a smooth loss, look for a kink in the first loss whose backward pass runs."""
+    listeners = engine.replicas.listeners
+
+    def on_backward(loss: Tensor, scale: Any) -> None:
+        if on_backward in listeners:
+            listeners.remove(on_backward)
+        if kink := find_kink(loss):
+            engine.setup.warn_assumption(SMOOTH, f"this one has kinks ({kink.lower()})")
+
+    if SMOOTH in engine.method.assumes:
+        listeners.append(on_backward)
