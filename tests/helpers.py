@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 METHODS = [name for name in methods.BY_NAME if name not in ("corrected", "one_vector")]
 VARIANTS = {name: name for name in METHODS} | {
     "adam": methods.Gossip(optimizer=torch.optim.Adam),
+    "msda": methods.Msda(inner=0.02),  # It then sends in every round.
     "merged": methods.Optimal(merge=2, restart=3),
 }
 

@@ -1,11 +1,11 @@
-"""A user's own method, network, model and data, made of public names only."""
+"""A user's own method, compressor, network, model and data, made of public names only."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import nn
 
-from torchdec import methods, networks
+from torchdec import compressors, methods, networks
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,47 @@ class Tracking(methods.Method):
             b.x = b.x - b.lr * b.state.y
         else:
             b.x = b.x - mixed
+
+
+class ByLink(methods.Method):
+    """Each link integrates the difference across it. The message has a part by link, and one by worker."""
+
+    one_way = True
+    overlap = "late"
+
+    def start(self, block, clock):
+        block.link_state.total = torch.zeros_like(block.x[block.neighbours.worker])
+
+    def local_step(self, block, clock):
+        return methods.steps.plain(block, 0.1, pull=-block.neighbours.sum(block.link_state.total))
+
+    def send(self, block, clock):
+        return methods.Message(gradients=block.link_state.total, by_link=True) + methods.Message(parameters=block.x)
+
+    def receive(self, block, message, neighbours, clock):
+        total, x = message
+        flow = neighbours.weight * (neighbours.sent(x) - neighbours.each(x))
+        block.link_state.total = (neighbours.sent(total) - neighbours.each(total)) / 2 + flow / 2
+        block.x = block.x - neighbours.sum(flow)
+
+
+class Single(compressors.Compressor):
+    def encode(self, rows, generator):
+        return (rows.float(),)
+
+    def decode(self, parts, like):
+        return parts[0].to(like)
+
+
+class Rounding(compressors.Compressor):
+    """It draws random numbers, and takes one scale for all the rows that it is given."""
+
+    def encode(self, rows, generator):
+        scale = rows.abs().max() / 100 + 1e-300
+        return (rows / scale + torch.rand(rows.shape, generator=generator)).floor().to(torch.int8), scale
+
+    def decode(self, parts, like):
+        return parts[0].to(like) * parts[1]
 
 
 class Turning(networks.Network):

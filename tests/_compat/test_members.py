@@ -1,5 +1,6 @@
 """Programs that use the former names of arguments and members."""
 
+import pytest
 import torch
 
 from tests import helpers

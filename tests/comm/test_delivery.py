@@ -12,7 +12,7 @@ from torchdec.mixing.neighbours import deliver
 
 def sent(transport, k, x):
     ends = LinkEnds(transport.network.links(k), transport.ranks, transport.own)
-    delivery = Delivery(transport, k, ends, parts_of(Message(parameters=x), ends, 3))
+    delivery = Delivery(transport, k, ends, parts_of(Message(parameters=x), ends, x))
     return delivery, Neighbours(transport.network, k, ends, x)
 
 

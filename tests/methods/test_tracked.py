@@ -296,3 +296,27 @@ def test_groups_with_different_weight_decay_reach_the_optimum():
     optimizer = train(make("tracked", params=groups, rounds=400, weight_decay=0.5), x + 1, y)
     exact = DecentralizedSVC(weight_decay=0.5, penalize_bias=False, method="adaptive", tol=1e-7).fit(x + 1, y)
     np.testing.assert_allclose(rows_of(optimizer)[:, :3], exact.coef_.repeat(4, axis=0), atol=5e-3)
+
+
+class Empty(methods.Tracked):
+    pass
+
+
+def test_a_subclass_has_the_proximal_form_with_its_own_changes():
+    labels = []
+
+    class Watching(Empty):
+        def send(self, block, clock):
+            labels.append((message := super().send(block, clock)).labels)
+            return message
+
+    class OwnStep(Empty):
+        def local_step(self, block, clock):
+            return super().local_step(block, clock)
+
+    kinds = (methods.Tracked(), Empty(), Watching(), OwnStep(), methods.Tracked(proximal=False))
+    parent, empty, watching, own_step, gradients = (
+        DecentralizedSVC(method=m).fit(*toy()).coef_.tolist() for m in kinds
+    )
+    assert parent == empty == watching != own_step == gradients
+    assert set(labels) == {("parameters", "gradients", "control")}

@@ -329,3 +329,14 @@ def test_workers_that_never_get_a_row_are_named(form):
         one_round(4, 8, 1)
     with pytest.warns(UserWarning, match="workers 1, 2, 3 got no row in round 1"):
         one_round(1, 1, 1)
+
+
+def test_the_options_of_torchs_optimizers_are_not_ignored_in_silence():
+    with pytest.raises(ValueError, match="maximize=True, but the method 'diging' takes steps of its own"):
+        make("diging", params=[{"params": ["weight"], "maximize": True}])
+    with pytest.warns(UserWarning, match="momentum=0.9, but"):
+        optimizer = make(params=[{"params": ["weight"], "momentum": 0.9, "maximize": False, "name": "mine"}])
+    optimizer.param_groups[0]["betas"] = (0.9, 0.99)
+    with pytest.warns(UserWarning, match="betas=") as caught:
+        train(optimizer, *toy(), 2)
+    assert len(caught) == 1

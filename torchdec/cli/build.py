@@ -54,7 +54,7 @@ class Job:
 def build(config: dict[str, Any], report: Report, comm: Communicator | None = None, saved: Any = None) -> Job:
     """`saved` is the checkpoint that the job resumes."""
     linear = config["problem"]["name"] != "hard" and config["model"]["name"] == "linear"
-    named = method(config["method"])
+    named = named_method(config)
     if named is not None and saved is not None:
         named = in_saved_form(named, saved["optimizer"])
     options = {field.name: config[field.name] for field in fields(TrainConfig)}
@@ -141,10 +141,12 @@ def _compressor(given: Any) -> bool | Compressor:
     return given
 
 
-def method(group: dict[str, Any]) -> Method | None:
+def named_method(config: dict[str, Any]) -> Method | None:
     """Return None if the choice is left to the run."""
-    if group["name"] == "auto":
-        return None
+    return None if config["method"]["name"] == "auto" else method(config["method"])
+
+
+def method(group: dict[str, Any]) -> Method:
     if group["name"] == "custom":
         return custom.made(group, "method", Method)
     options = _options(group)

@@ -11,7 +11,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from torchdec.cli import custom, schema, settings
-from torchdec.cli.build import Job, build, method, with_typed_paths
+from torchdec.cli.build import Job, build, named_method, with_typed_paths
 from torchdec.cli.summary import summary
 from torchdec.comm import Communicator, rendezvous
 from torchdec.data import sites
@@ -50,7 +50,7 @@ def train(composed: DictConfig, directory: Path) -> None:
 def _communicator(config: dict[str, Any]) -> Communicator:
     timeout = checks.positive("timeout", config["timeout"])
     peers, key = (config[name] and custom.as_typed(config[name]) for name in ("peers", "key"))
-    named = method(config["method"]) if peers else None
+    named = named_method(config) if peers else None
     can_continue = (named is None or named.supports_peer_loss) and config["problem"]["name"] != "hard"
     on_lost_peer = config["on_lost_peer"] = lost_peer_policy(config["on_lost_peer"], peers, key, can_continue)
     if peers and config["data"].get("path"):  # The other sites should not wait, and then fail, for a mistyped path.

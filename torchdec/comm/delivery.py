@@ -43,20 +43,19 @@ class Delivery:
     With `is_cut_off`, nothing is sent, and the links to other ranks count as failed.
     """
 
+    _wait: Callable[[], list[int]] | None = None
+    _error: ConnectionError | None = None
+
     def __init__(
         self, transport: Transport, k: int, ends: LinkEnds, parts: list[Part], is_cut_off: bool = False
     ) -> None:
         self._transport = transport
         self._ends = ends
         self._parts = parts
-        self._versions = [private.version(part.values) for part in parts]
-        self._widths = [part.values.shape[1] * part.values.element_size() for part in parts]
-        self._routes: dict[int, _Route] = {}
-        self._missing: list[int] = []
-        self._wait: Callable[[], list[int]] | None = None
-        self._error: ConnectionError | None = None
+        self._widths = [part.values.shape[1] * part.values.itemsize for part in parts]
         self.size = sum(self._widths) * len(ends.links.first) * (1 if ends.links.directed else 2)  # over all links
-        if transport.comm.size > 1:
+        self.has_crossed = transport.comm.size > 1
+        if self.has_crossed:
             peers = ends.ranks[ends.neighbour]
             self._routes = {
                 peer: _Route.of(ends, peers == peer) for peer in sorted({*peers.tolist()} - {transport.comm.rank})
@@ -67,7 +66,7 @@ class Delivery:
                 self._post(k)
 
     def settle(self) -> None:
-        """Wait for the other ranks' bytes. Raise a `ConnectionError` if the run cannot go on without one that is lost."""
+        """Wait for the other ranks' bytes. Raise a `ConnectionError` if one is lost and the run cannot go on."""
         wait, self._wait = self._wait, None  # A second wait for a request of gloo's would last until the timeout.
         if wait is not None:
             began = time.perf_counter()
@@ -85,14 +84,14 @@ class Delivery:
 
     def wait(self) -> list[Part]:
         """Return the parts with the rows that came from other ranks, and with the row that each link end has heard."""
-        if self._versions != [private.version(part.values) for part in self._parts]:
-            raise RuntimeError("A message was changed while it was in flight. Send a copy of what will change.")
-        self.settle()
-        if self._routes:
-            return self._with_arrivals()
         for part in self._parts:
+            if part.version != private.version(part.values):
+                raise RuntimeError("A message was changed while it was in flight. Send a copy of what will change.")
             part.far = self._heard_here(part)
-        return self._parts
+        if not self.has_crossed:
+            return self._parts
+        self.settle()
+        return self._with_arrivals() if self._routes else self._parts
 
     def _heard_here(self, part: Part) -> np.ndarray:
         """Return the row that each end hears. For a link to another rank, the entry means nothing."""
@@ -124,7 +123,7 @@ class Delivery:
         holds = ~np.isin(ends.ranks[ends.neighbour], self._missing) if self._missing else None
         arrived = []
         for place, part in enumerate(self._parts):
-            far = np.where(ends.mirror < 0, part.near, self._heard_here(part))
+            far = np.where(ends.mirror < 0, part.near, part.far)
             tables = [_as_bytes(part.values)]
             for peer, route in routes.items():
                 rows = np.arange(len(route.arriving)) if part.by_link else route.sender

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchdec.mixing import LinkEnds, Part
+from torchdec.mixing.message import LABELS
+from torchdec.support import checks
 from torchdec.support.options import plain_value
 from torchdec.support.randomness import uniform
 
@@ -75,6 +77,10 @@ class Compressor(Codec):
 
     labels: ClassVar[tuple[str, ...]] = ("parameters", "gradients")
     sends_changes: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        for label in cls.labels:
+            checks.one_of(f"Each entry of {cls.__name__}.labels", label, LABELS)
 
     @abstractmethod
     def encode(self, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:

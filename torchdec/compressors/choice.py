@@ -1,6 +1,8 @@
-"""Which codec packs each tensor of a message."""
+"""Choosing the codec for each tensor of a message."""
 
-from torchdec.compressors.base import Codec, Codecs, Compressor
+from typing import Any
+
+from torchdec.compressors.base import Codec, Codecs, Compressor, Context
 from torchdec.compressors.codecs import UniformQuantizer
 from torchdec.compressors.references import Changes
 from torchdec.mixing import Part
@@ -8,7 +10,15 @@ from torchdec.mixing import Part
 _DEFAULT = UniformQuantizer(8)  # for `compress=True`, if the method has no choice of its own
 
 
-def choose(parts: list[Part], compress: bool | Compressor, own: Codecs) -> Codecs:
+def pack(parts: list[Part], compress: bool | Compressor, own: Codecs, context: Context) -> tuple[list[Part], list[Any]]:
+    """Return the parts that travel, and for each the function that unpacks it, or None."""
+    packed: list[Any] = []
+    for context.place, (part, codec) in enumerate(zip(parts, _choose(parts, compress, own), strict=True)):
+        packed.append((part, None) if codec is None else codec.pack(part, context))
+    return [part for part, _ in packed], [unpack for _, unpack in packed]
+
+
+def _choose(parts: list[Part], compress: bool | Compressor, own: Codecs) -> Codecs:
     """`own` is the method's choice. A subclass that sends other tensors than its parent cannot use that."""
     if len(own) != len(parts):
         own = [None] * len(parts)

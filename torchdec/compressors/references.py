@@ -3,10 +3,10 @@
 This is the idea of CHOCO-SGD and EF21, link by link, so it needs no fixed network. A link keeps its references while it
 is missing, or each new meeting would begin with a large error.
 
-What workers send to all their neighbours is there to be averaged. Its reference is the mean of what both ends have sent.
-A difference that was not sent then counts as 0, as on a missing link. With a reference for each direction, the old
-difference would count again in every round, which makes averaging overshoot. What is sent by link need never agree, so
-it does have a reference for each direction. So has a one-way link.
+What workers send to all their neighbours is there to be averaged. Its reference is the mean of what both ends have
+sent. A difference that was not sent then counts as 0, as on a missing link. With a reference for each direction, the
+old difference would count again in every round, which makes averaging overshoot. What is sent by link need never agree,
+so it does have a reference for each direction. So has a one-way link.
 """
 
 from dataclasses import dataclass
@@ -74,12 +74,13 @@ class Changes(Codec):
         leaving = list(zip(ends.number.tolist(), ends.neighbour.tolist(), strict=True))
         arriving = [arc[::-1] for arc in leaving]
         before = references.rows(leaving).to(part.values)
-        changes = Part(select_rows(part.values, part.near) - before, part.label, 0, np.arange(count), True)
+        exact = select_rows(part.values, part.near)
+        changes = Part(exact - before, part.label, 0, np.arange(count), True)
         packed, unpack_changes = self.compressor.pack(changes, context)
         width = packed.values.shape[1]
         if context.may_lose_peers:  # A message may then reach only one end, which their counts show.
             counts = torch.tensor(references.counts(leaving), dtype=torch.int32).view(torch.uint8)
-            packed.values = torch.cat([packed.values, counts.view(count, _COUNT_BYTES).to(packed.values)], dim=1)
+            packed = packed.holding(torch.cat([packed.values, counts.view(count, _COUNT_BYTES).to(packed.values)], dim=1))
 
         def unpack(arrived: Part) -> Part:
             counts = arrived.values[:, width:].cpu().numpy()
@@ -91,9 +92,9 @@ class Changes(Codec):
             sends, hears = (holds if way is None else holds & way for way in (ends.sends, ends.hears))
 
             decoded = unpack_changes(arrived.holding(arrived.values[:, :width])).values
-            sent = before + decoded[:count]
+            sent = torch.where(_column(sends, exact), before + decoded[:count], exact)
             heard = references.rows(arriving).to(before) + select_rows(decoded, arrived.far)
-            meets = torch.from_numpy((sends & hears & (part.workers > 0))[:, None]).to(sent.device)
+            meets = _column(sends & hears & (part.workers > 0), exact)
             middle = (sent + heard) / 2
             references.update(arriving, torch.where(meets, middle, heard), hears & (ends.mirror < 0))
             references.update(leaving, torch.where(meets, middle, sent), sends)
@@ -102,3 +103,7 @@ class Changes(Codec):
             return Part(values, part.label, part.workers, near, True, near + count * hears, holds)
 
         return packed, unpack
+
+
+def _column(chosen: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(chosen[:, None]).to(like.device)

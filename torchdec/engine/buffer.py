@@ -1,9 +1,10 @@
 """Stacked parameters as views into one `[workers, d]` buffer, so that a step is a few operations for any model."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +15,8 @@ from torchdec.mixing import Message, link_state
 Part = TypeVar("Part")
 
 
-class InFlight(NamedTuple):
+@dataclass(slots=True)
+class InFlight:
     """A message that was sent, and not yet received. Its round and its links are those of `block.neighbours`."""
 
     message: Message
@@ -32,6 +34,7 @@ class FlatBlock(Block[Any]):
     restarted = False  # whether the method's state was dropped because the user overwrote the parameters
     position: tuple[int, int, int] | None = None  # the iteration, the round within it, and its number of rounds
     in_flight: InFlight | None = None
+    _array: np.ndarray | None = None
     _addresses: list[int] | None
 
     def __init__(self, parameters: dict[str, nn.Parameter], group: int, state: Any) -> None:
@@ -49,13 +52,20 @@ class FlatBlock(Block[Any]):
         self._flatten()
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("cache", "basis", "scratch", "_gradient_views", "_addresses")
+        rebuilt = ("cache", "basis", "scratch", "_gradient_views", "_addresses", "_array")
         return vars(self) | dict.fromkeys(rebuilt) | {"spare": ()}
 
     def frozen(self) -> list[slice]:
         if not self.lr:
             return [slice(None)]
         return [c for p, c in zip(self.parameters.values(), self._columns, strict=True) if not p.requires_grad]
+
+    @property
+    def array(self) -> np.ndarray:
+        """x as a NumPy array that shares its memory. It is kept, as making one takes as long as a small product."""
+        if self._array is None:
+            self._array = self._viewed.numpy()
+        return self._array
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Return views of a `[workers, d]` tensor, with the parameters' names and shapes."""
@@ -102,13 +112,13 @@ class FlatBlock(Block[Any]):
     def sync_views(self, borrowed: Tensor | None = None) -> None:
         """Let the method's assignments mean what its equations mean.
 
-        The parameters are views of one x, so a new one is copied there. A variable that was set to x, to another variable
-        or to a tensor that is only borrowed keeps the values that it has now, as it would in a checkpoint.
+        The parameters are views of one x, so a new one is copied there. A variable that was set to x, to another
+        variable or to a tensor that is only borrowed keeps the values that it has now, as it would in a checkpoint.
         """
         state = vars(self.state)
         x = self._viewed
-        taken = {id(x), id(borrowed)}
-        if len(taken.union(map(id, state.values()))) < len(taken) + len(state):
+        if state and len({id(x), id(borrowed), *map(id, state.values())}) < 2 + len(state):
+            taken = {id(x), id(borrowed)}
             for key, value in state.items():
                 if id(value) in taken and isinstance(value, Tensor):
                     state[key] = value.clone()
@@ -139,6 +149,7 @@ class FlatBlock(Block[Any]):
         for p, view in zip(self.parameters.values(), self.split(self.x).values(), strict=True):
             p.data = view
         self._addresses = [p.data_ptr() for p in self.parameters.values()]
+        self._array = None
         self.scratch = torch.empty_like(self.x)
         self._gradient_views = list(self.split(self.scratch).values())
         self._move_variables()

@@ -8,7 +8,7 @@
     steps, bytes_sent
 
 A block's `position` within the method's iterations and the `skipped` steps may be absent. Then an iteration is a round,
-and no step was skipped. `outages` is there if ranks could be lost. These tables are there for the blocks that need them:
+and no step was skipped. `outages` is there if ranks could be lost. Some blocks also have these tables:
 
     links               the link state, with a row for each link end; `worker` and `neighbour` say which
     references          those of a compressor, likewise, under the block's number and the tensor's name

@@ -66,7 +66,7 @@ class Engine:
         position = block.position or (k, 0, 1)
         start = self.comm.schedule_start
         rounds = self.setup.horizon - start if start else self.setup.horizon
-        return Clock(k - start, rounds, self.local_steps, step if t is None else t, *position)
+        return tuple.__new__(Clock, (k - start, rounds, self.local_steps, step if t is None else t, *position))
 
     def replace_method(self, method: Method) -> None:
         """Go on with another method, which needs no `prepare`. The blocks must be loaded anew."""
@@ -159,36 +159,24 @@ class Engine:
             block.sync_views()
             block.started = True
         self.method.coordinate(self.blocks)
-        if self._overlap == "early" and self.steps % self.local_steps == 0:
+        if self.options.overlap and self.method.overlap == "early" and self.steps % self.local_steps == 0:
             clocks = [self.clock(block, self.local_steps) for block in self.blocks]
-            self.pipeline.send(self.round, self.blocks, clocks, stays_in_flight=True)
-
-    @property
-    def _overlap(self) -> str | None:
-        return self.method.overlap if self.options.overlap else None
+            self.pipeline.send(self.round, self.blocks, clocks)
 
     def _exchange(self, clocks: list[Clock]) -> None:
         """Receive what is in flight. Unless messages are late, every block has then had this round's."""
         blocks = self.blocks
         if self.recovery is not None:
             self.recovery.track_dual_flow(blocks)
-        served = self.pipeline.receive(blocks, clocks) if self.options.overlap else ()
-        if self._overlap == "late":
-            return
-        if served:  # A block that has started in this round has sent nothing yet.
-            waiting = [place for place, block in enumerate(blocks) if block not in served]
-            self._send_and_receive([blocks[place] for place in waiting], [clocks[place] for place in waiting])
+        if not self.options.overlap:
+            self.pipeline.exchange(self.round, blocks, clocks)
         else:
-            self._send_and_receive(blocks, clocks)
-        self._move_on(clocks)
-
-    def _send_and_receive(self, blocks: list[FlatBlock], clocks: list[Clock]) -> None:
-        self.pipeline.send(self.round, blocks, clocks, stays_in_flight=False)
-        self.pipeline.receive(blocks, clocks)
-
-    def _move_on(self, clocks: list[Clock]) -> None:
-        for block, clock in zip(self.blocks, clocks, strict=True):
-            move_on(self.method, block, clock)
+            served = self.pipeline.receive(blocks, clocks)
+            if self.method.overlap == "late":
+                return
+            waiting = [at for at, block in enumerate(blocks) if block not in served]  # They have started since.
+            self.pipeline.exchange(self.round, [blocks[at] for at in waiting], [clocks[at] for at in waiting])
+        move_on(self.method, blocks, clocks)
 
     def _end_round(self, clocks: list[Clock]) -> None:
         """Ranks come and go while nothing is in flight."""
@@ -197,9 +185,9 @@ class Engine:
             missed_rounds = self.recovery.after_round(self.round, self.blocks, answers) - self.round
             self.steps += missed_rounds * self.local_steps
             self.skipped += missed_rounds * self.local_steps
-        if self._overlap == "late":
-            self.pipeline.send(self.round - 1, self.blocks, clocks, stays_in_flight=True)
-            self._move_on(clocks)
+        if self.options.overlap and self.method.overlap == "late":
+            self.pipeline.send(self.round - 1, self.blocks, clocks)
+            move_on(self.method, self.blocks, clocks)
         for callback in tuple(self.round_callbacks):  # A callback may remove itself.
             callback()
         self._divergence.after_round(self)

@@ -6,10 +6,11 @@ flight, and so does a checkpoint. After loading, the message is sent again.
 
 import atexit
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchdec.comm.delivery import Delivery
@@ -25,10 +26,8 @@ from torchdec.support import checks
 _LONGEST_CACHED_PERIOD = 16
 
 
-class _Posted(NamedTuple):
-    block: FlatBlock
-    in_flight: InFlight
-    unpackers: list[Callable[[Part], Part] | None]
+_Posted = tuple[FlatBlock, InFlight, Any]
+"""A block, its message, and for each part the function that unpacks it, or None. Without codecs, that list is None."""
 
 
 class Pipeline:
@@ -57,42 +56,64 @@ class Pipeline:
         block.neighbours = Neighbours(self._setup.transport.network, k, ends, block.x)
         link_state.follow(block.link_state, ends)
 
-    def send(self, k: int, blocks: Sequence[FlatBlock], clocks: Sequence[Clock], stays_in_flight: bool) -> None:
+    def exchange(self, k: int, blocks: Sequence[FlatBlock], clocks: Sequence[Clock]) -> None:
+        """Run round k's stages without a pause."""
+        self.send(k, blocks, clocks, stays_in_flight=False)
+        self.receive(blocks, clocks)
+
+    def send(self, k: int, blocks: Sequence[FlatBlock], clocks: Sequence[Clock], stays_in_flight: bool = True) -> None:
         """Send round k's messages for the blocks that have none in flight. Nothing else may be in flight."""
-        method = self._setup.method
+        method: Any = self._setup.method
         ends = self._ends_of(k)
-        senders = []
+        is_new = False
         for block, clock in zip(blocks[:1] if method.whole_model else blocks, clocks, strict=False):
-            if block.in_flight is not None:
+            if block.in_flight is not None and stays_in_flight:
                 continue
-            own = blocks if method.whole_model else [block]
             self.link(block, k, ends)
-            message = as_message(method.send(blocks if method.whole_model else block, clock))  # type: ignore[arg-type]
+            message = as_message(method.send(blocks if method.whole_model else block, clock))
             if stays_in_flight:
+                own = blocks if method.whole_model else [block]
                 message = with_tensors(message, _apart_from(own, message))
-                _sync_views(own)
-            block.in_flight = InFlight(message, (clock.iteration, clock.exchange, clock.exchanges))
-            senders.append(block)
-        if senders:
-            self._setup.transport.bytes_sent += self._post(blocks, senders).size
+                for each in own:
+                    each.sync_views(each.scratch)
+            block.in_flight = InFlight(message, clock[-3:])
+            is_new = True
+        if is_new:
+            self._setup.transport.bytes_sent += self._post(blocks).size
 
     def receive(self, blocks: Sequence[FlatBlock], clocks: Sequence[Clock]) -> list[FlatBlock]:
         """Wait for the messages in flight, and hand them to the method. Return the blocks that had one."""
-        if self._delivery is None:
-            if not (senders := [block for block in blocks if block.in_flight is not None]):
-                return []
-            # Ranks that may be lost have each resumed by themselves, so none can expect the message again.
-            self._post(blocks, senders, is_cut_off=self._setup.transport.comm.is_elastic)
-        assert self._delivery is not None
-        arrived = iter(self._delivery.wait())
+        method: Any = self._setup.method
+        if self._delivery is None and not any(block.in_flight for block in blocks):
+            return []
+        # Ranks that may be lost have each resumed by themselves, so none can expect a message again.
+        delivery = self._delivery or self._post(blocks, is_cut_off=self._setup.transport.comm.is_elastic)
+        arrived = delivery.wait()
         posted, self._posted, self._delivery = self._posted, [], None
-        receivers = []
+        served: list[FlatBlock] = []
         for block, in_flight, unpackers in posted:
-            parts = [next(arrived) if unpack is None else unpack(next(arrived)) for unpack in unpackers]
-            if block.in_flight is in_flight:  # Otherwise the method has started again on it.
-                self._hand_over(blocks, block, parts, clocks[blocks.index(block)])
-                receivers += blocks if self._setup.method.whole_model else [block]
-        return receivers
+            message = in_flight.message
+            parts = arrived[: len(message)]
+            del arrived[: len(message)]
+            if block.in_flight is not in_flight:  # The method has started again on it.
+                continue
+            block.in_flight = None
+            if unpackers is not None:
+                parts = [part if unpack is None else unpack(part) for part, unpack in zip(parts, unpackers, strict=True)]
+            if unpackers is not None or delivery.has_crossed:
+                message = with_tensors(message, [part.values for part in parts])
+                _leave_out_failed_links(block, parts)
+            clock = clocks[blocks.index(block)]
+            if block.overlap:  # A late message belongs to an earlier iteration.
+                clock = Clock(clock.k, clock.K, clock.T, clock.t, *in_flight.position)
+
+            lookup = neighbours.deliver(block.neighbours, parts)
+            method.receive(blocks if method.whole_model else block, message, block.neighbours, clock)
+            lookup.clear()
+            for each in blocks if method.whole_model else (block,):
+                each.sync_views(each.scratch)
+                served.append(each)
+        return served
 
     def settle(self) -> None:
         """Let the messages in flight arrive. They are received at the end of the round all the same."""
@@ -113,53 +134,34 @@ class Pipeline:
             self._ends[slot] = LinkEnds(links, transport.ranks, transport.own, network.has_given_weights)
         return self._ends[slot]
 
-    def _post(self, blocks: Sequence[FlatBlock], senders: list[FlatBlock], is_cut_off: bool = False) -> Delivery:
-        method, options, transport = self._setup.method, self._setup.options, self._setup.transport
-        k, ends = senders[0].neighbours.round, senders[0].neighbours.ends
+    def _post(self, blocks: Sequence[FlatBlock], is_cut_off: bool = False) -> Delivery:
+        """Compress the blocks' messages, and let them travel."""
+        method: Any = self._setup.method
+        compress, transport = self._setup.options.compress, self._setup.transport
         travelling: list[Part] = []
-        posted = []
-        for block in senders:
-            assert block.in_flight is not None
-            message, (_, exchange, _) = block.in_flight
-            parts = parts_of(message, ends, block.x.shape[1])
-            unpackers: list[Any] = [None] * len(parts)
-            own = method.codecs(blocks if method.whole_model else block, options.compress is True)  # type: ignore[arg-type]
-            if own or options.compress:
-                context = Context(
-                    k, blocks.index(block), exchange, ends, block, self._layouts, transport.comm.is_elastic
-                )
-                for context.place, codec in enumerate(choice.choose(parts, options.compress, own)):
-                    if codec is not None:
-                        parts[context.place], unpackers[context.place] = codec.pack(parts[context.place], context)
+        self._posted = []
+        for number, block in enumerate(blocks):
+            if (in_flight := block.in_flight) is None:
+                continue
+            k, ends = block.neighbours.round, block.neighbours.ends
+            parts = parts_of(in_flight.message, ends, block.x)
+            own = method.codecs(blocks if method.whole_model else block, compress is True)
+            unpackers = None
+            if own or compress:
+                context = Context(k, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic)
+                parts, unpackers = choice.pack(parts, compress, own, context)
             travelling += parts
-            posted.append(_Posted(block, block.in_flight, unpackers))
-        self._delivery, self._posted = Delivery(transport, k, ends, travelling, is_cut_off), posted
+            self._posted.append((block, in_flight, unpackers))
+        self._delivery = Delivery(transport, k, ends, travelling, is_cut_off)
         return self._delivery
 
-    def _hand_over(self, blocks: Sequence[FlatBlock], block: FlatBlock, parts: list[Part], clock: Clock) -> None:
-        method = self._setup.method
-        assert block.in_flight is not None
-        (message, position), block.in_flight = block.in_flight, None
-        holds = None
-        for part in parts:
-            if part.holds is not None:
-                holds = part.holds if holds is None else holds & part.holds
-        if holds is not None and not holds.all():
+
+def _leave_out_failed_links(block: FlatBlock, parts: list[Part]) -> None:
+    if known := [part.holds for part in parts if part.holds is not None]:
+        holds = np.logical_and.reduce(known)
+        if not holds.all():
             block.neighbours = block.neighbours.only(holds)
             link_state.follow(block.link_state, block.neighbours.ends)
-        if position != clock[-len(position) :]:
-            clock = Clock(*clock[: -len(position)], *position)
-
-        message = with_tensors(message, [part.values for part in parts])
-        neighbours.deliver(block.neighbours, parts)
-        method.receive(blocks if method.whole_model else block, message, block.neighbours, clock)  # type: ignore[arg-type]
-        neighbours.deliver(block.neighbours, [])
-        _sync_views(blocks if method.whole_model else [block])
-
-
-def _sync_views(blocks: Sequence[FlatBlock]) -> None:
-    for block in blocks:
-        block.sync_views(block.scratch)
 
 
 def _apart_from(blocks: Sequence[FlatBlock], message: Sequence[Tensor]) -> list[Tensor]:
@@ -171,12 +173,11 @@ def _apart_from(blocks: Sequence[FlatBlock], message: Sequence[Tensor]) -> list[
     return [t.clone() if shared else t for t, shared in zip(message, is_shared, strict=True)]
 
 
-def move_on(method: Method, block: FlatBlock, clock: Clock) -> None:
-    """Give the block its position in the next round."""
-    if clock.last:
-        block.position = start_of_iteration(method, block, clock.iteration + 1)
-    else:
-        block.position = (clock.iteration, clock.exchange + 1, clock.exchanges)
+def move_on(method: Method, blocks: Sequence[FlatBlock], clocks: Sequence[Clock]) -> None:
+    """Give each block its position in the next round."""
+    for block, (*_, iteration, exchange, exchanges) in zip(blocks, clocks, strict=True):
+        is_last = exchange + 1 == exchanges
+        block.position = start_of_iteration(method, block, iteration + 1) if is_last else (iteration, exchange + 1, exchanges)
 
 
 def start_of_iteration(method: Method, block: FlatBlock, iteration: int) -> tuple[int, int, int]:

@@ -24,7 +24,7 @@ def pack(block: FlatBlock, number: int, packed: dict[str, Any]) -> None:
     for name, references in block.references.items():
         packed.setdefault("references", {})[f"{number} {name}"] = references.stored(ends.own)
     if block.in_flight is not None and block.overlap:
-        parts = dict(enumerate(parts_of(block.in_flight.message, ends, block.x.shape[1])))
+        parts = dict(enumerate(parts_of(block.in_flight.message, ends, block.x)))
         layout |= {"labels": [part.label for part in parts.values()], "sent": block.in_flight.position}
         by_worker = {at: part.values[: part.workers].clone() for at, part in parts.items() if part.workers}
         by_link = {at: select_rows(part.values, part.near) for at, part in parts.items() if part.by_link}

@@ -36,13 +36,9 @@ class Shards(NamedTuple):
     has_bias: bool
 
 
-def constants_of(rule: Rule) -> np.ndarray:
-    constants = np.empty(4)
-    constants[_ETA] = rule.eta
-    constants[_DECAY] = rule.decay
-    constants[_L1] = rule.l1
-    constants[_PROXIMAL_DECAY] = rule.proximal_decay
-    return constants
+def constants_of(first: Rule, last: Rule) -> np.ndarray:
+    """Return a row for the weight's step, and one for the bias's."""
+    return np.array([(rule.eta, rule.decay, rule.l1, rule.proximal_decay) for rule in (first, last)], float)
 
 
 @_compile

@@ -44,10 +44,10 @@ class SubgradientSolver(LocalSolver):
     def take_steps(self, context: Context) -> Steps:
         if context.steps % context.local_steps == 0:
             due: list[Any] = local_steps_due(context)
-            forms = set(map(_form, due))
-            if forms == {None}:
+            is_alike = len(due) == 1 or _form(due[0]) == _form(due[1])
+            if is_alike and due[0] is None:
                 return Steps(context.local_steps, used_gradients=False)
-            if len(forms) == 1 and isinstance(due[0], Rule):
+            if is_alike and isinstance(due[0], Rule):
                 self._apply_rules(context, due)
                 return Steps(context.local_steps, known_finite=True)
         self._single_steps.prepare(context)
@@ -57,7 +57,7 @@ class SubgradientSolver(LocalSolver):
         steps = context.local_steps
         first = rules[0]
         xs = [block.x for block in context.blocks]
-        x = _joined(xs)
+        x = context.blocks[0].array if len(xs) == 1 else _joined(xs)
         pull = pace = drift = anchor = sums = self._absent
         if first.pull is not None:
             pull = _joined([_expanded(rule.pull, own.shape) for rule, own in zip(rules, xs, strict=True)])
@@ -69,7 +69,7 @@ class SubgradientSolver(LocalSolver):
         if first.gradient_sum is not None:
             sums = _joined([rule.gradient_sum for rule in rules])
         rows, weights = self._batches(context.steps, steps)
-        constants = np.array([subgradient.constants_of(first), subgradient.constants_of(rules[-1])])
+        constants = subgradient.constants_of(first, rules[-1])
         arguments = (rows, weights, self._sampler.batch_size, steps, x, pull, pace, drift, anchor, sums, constants)
         count = threads.num_threads_for(self._multiplications * steps, len(x))
         if not threads.run(subgradient.local_steps, count, self.shards, *arguments, first.proximal_l1):

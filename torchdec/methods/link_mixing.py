@@ -83,7 +83,7 @@ class LinkMixing(Method):
         return self._has_momentum(len(ends.links.first), ends.num_workers, block.x.shape[1])
 
     def _message(self, block: Block, gradient: Tensor, numbers: Tensor) -> Message:
-        """Return what the workers send. The tracker is `gradient` − y. Only an end with θ > 0 needs a row of its own."""
+        """Return what the workers send. The tracker is `gradient` − y. Only an end with θ > 0 has its own row."""
         ends, links = block.neighbours.ends, block.link_state
         count = len(block.x)
         lasting = (
@@ -94,7 +94,7 @@ class LinkMixing(Method):
         torch.sub(gradient, block.state.y, out=tracker[:count])
         if len(lasting):
             owners = ends.worker[lasting]
-            ratio = (links["weight"] * np.add(*ends.degrees))[lasting] / LINK_WEIGHT
+            ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / LINK_WEIGHT
             theta = column(MOMENTUM * np.sqrt(np.minimum(1, ratio)), x)
             for name, table in zip(MOMENTA, (x, tracker), strict=True):
                 torch.add(select_rows(table, owners), links[name, lasting].mul_(theta), out=table[count:])
@@ -132,7 +132,7 @@ def _momenta(after: Tensor, worker: np.ndarray, table: Tensor, heard: np.ndarray
 
 
 def weights(ends: LinkEnds) -> np.ndarray:
-    return LINK_WEIGHT / np.add(*ends.degrees)
+    return LINK_WEIGHT / (ends.degree + ends.far_degree)
 
 
 def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray]) -> None:

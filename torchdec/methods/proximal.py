@@ -27,7 +27,7 @@ class RowSolver(NamedTuple):
     is_active: np.ndarray  # whether each worker has a link in this round, or is the only worker
 
     def largest_eta(self, most_swing: float, most_decay: float) -> float:
-        """Return the η at which a typical row's β can move its output by so many units, or η · stiffness is so large."""
+        """Return the largest η within these bounds on how far a row's β moves its output, and on η · stiffness."""
         return min(most_swing * self.unit * self.mean_size, most_decay / (self.stiffness or 1e-300))
 
     def lengths(self, rows: Tensor) -> np.ndarray:

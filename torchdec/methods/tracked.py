@@ -87,7 +87,7 @@ class Tracked(FormerLinkMembers, LinkMixing):
     proximal: bool = True
 
     def local_form(self, oracle: str) -> Any:
-        kind = type(self)
+        kind: Any = type(self)
         is_proximal = checks.one_of("oracle", oracle, ("gradients", "rows")) == "rows" and self.proximal
         if not is_proximal or any(getattr(kind, name) is not getattr(Tracked, name) for name in _OF_THE_GRADIENT_FORM):
             return self
@@ -155,7 +155,7 @@ class Tracked(FormerLinkMembers, LinkMixing):
             _share_numbers(block, neighbours, numbers, far)
 
 
-class ProximalTracked(ProximalForm, Tracked):
+class ProximalTracked(ProximalForm, Tracked):  # type: ignore[misc]  # Each form has its own state.
     name = "tracked"
 
 
@@ -187,7 +187,7 @@ def _pull_together(
 ) -> None:
     """On lasting links between workers that are no leaves, move y against the difference in x, by a bounded amount."""
     ends = neighbours.ends
-    lower = np.minimum(*ends.degrees)
+    lower = np.minimum(ends.degree, ends.far_degree)
     pulls = (block.link_state["age"] >= PULL_FROM_AGE) & (lower > 1)
     if not pulls.any():
         return
@@ -197,7 +197,7 @@ def _pull_together(
     distance = np.zeros(len(pulls) + 1)  # The last entry is for the far ends on other ranks.
     distance[once] = distance[ends.mirror[once]] = _lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
     allowed = np.divide(LONGEST_PULL * size, distance[:-1], np.zeros(len(pulls)), where=distance[:-1] > 0)
-    gain = np.minimum(PULL * lower / np.maximum(*ends.degrees) / (round_step * pace), allowed)
+    gain = np.minimum(PULL * lower / np.maximum(ends.degree, ends.far_degree) / (round_step * pace), allowed)
     block.shift_dual(neighbours, x, weights=-gain * block.link_state["weight"])
 
 

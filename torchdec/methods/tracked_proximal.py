@@ -214,7 +214,7 @@ def mixing_rate(network: Network, graphs: list[LinkEnds]) -> float:
         block.neighbours = Neighbours(network, k, ends, block.x)
         link_state.follow(block.link_state, ends)
         message = mixing._message(block, zeros, zeros)
-        parts = parts_of(message, ends, _PROBES)
+        parts = parts_of(message, ends, block.x)
         for part in parts:
             part.far = part.near[ends.mirror]
         neighbours.deliver(block.neighbours, parts)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from torchdec.networks.links import Links
+from torchdec.support.compiling import compiled_on_first_call
 
 ELSEWHERE = -1
 """In the place of a link end that is not among these."""
@@ -30,9 +30,17 @@ class LinkEnds:
     Attributes:
         worker: the end's row in this process.
         number, neighbour: the numbers in the network of its worker, and of the worker at the far end.
+        degree, far_degree: their numbers of links, of which some may have failed.
+        mirror: the place of the far end, or ELSEWHERE.
+        keys: a number for the end that is the same in every round, and rises along the ends.
         weight: the share that the end takes from its neighbour in one averaging step.
+        is_regular: whether both ends of every link in the network have the same degree.
         sends, hears: they are None if all links are two-way.
     """
+
+    sends: np.ndarray | None = None
+    hears: np.ndarray | None = None
+    _places: np.ndarray | None = None  # of these ends among all of the network, unless they are all
 
     def __init__(self, links: Links, ranks: np.ndarray, own: range, has_given_weights: bool = False) -> None:
         # `ranks` has each worker's. Members that begin with `all_` cover the whole network.
@@ -41,82 +49,55 @@ class LinkEnds:
         self.own = own
         self.num_workers = len(ranks)
         self._has_given_weights = has_given_weights
-        self._all_hears = None
-        pairs = self._pair_up() if links.directed else links[:2]
-        self.all_numbers = np.empty(2 * len(pairs[0]), np.int64)
-        self.all_neighbours = np.empty_like(self.all_numbers)
-        self.all_numbers[::2] = self.all_neighbours[1::2] = pairs[0]
-        self.all_numbers[1::2] = self.all_neighbours[::2] = pairs[1]
-        self.all_weights = self._all_pulls if links.directed else links.weight.repeat(2)
-        is_whole = len(own) == len(ranks)
-        self._choose(None if is_whole else np.flatnonzero(ranks[self.all_numbers] == ranks[own.start]))
+        first, second = self._pair_up() if links.directed else links[:2]
+        self._table, self.is_regular = _table_of_ends(first, second, len(ranks))
+        self.number, self.neighbour, self.keys, self.mirror, self.degree, self.far_degree = self._table
+        self.all_numbers = self.worker = self.number
+        self.all_neighbours = self.neighbour
+        self.all_weights = self.weight = self._all_pulls if links.directed else links.weight.repeat(2)
+        if links.directed or len(own) < len(ranks):
+            self._choose(np.flatnonzero(ranks[self.number] == ranks[own.start]))
 
     def __len__(self) -> int:
         return len(self.worker)
 
     def only(self, chosen: np.ndarray) -> LinkEnds:
         """Return the ends for which `chosen` is true."""
-        others = copy.copy(self)
-        for name in ("keys", "mirror", "degrees", "shares"):
-            vars(others).pop(name, None)
-        others._choose(self.places[chosen])
+        others = object.__new__(LinkEnds)
+        vars(others).update(vars(self))
+        others._choose(chosen.nonzero()[0] if self._places is None else self._places[chosen])
         return others
+
+    def keep_those_of(self, links: Links, kept: np.ndarray) -> None:
+        """Clear the entries, among all ends of the network, whose links are not among these."""
+        if links.directed:
+            kept &= np.isin(self._table[2] // 2, keys_of(links.first, links.second, self.num_workers) // 2)
+        else:
+            _keep_common(self._table[2], links.first, links.second, self.num_workers, kept)
 
     def of_own(self, values: np.ndarray) -> np.ndarray:
         """Return these ends' entries of an array for all ends of the network."""
         return values if self._places is None else values[self._places]
 
     @property
-    def places(self) -> np.ndarray:
-        """Each end's place among all ends of the network."""
-        return np.arange(len(self.worker)) if self._places is None else self._places
-
-    @cached_property
-    def keys(self) -> np.ndarray:
-        """A number for each end that is the same in every round, and rises along the ends."""
-        return keys_of(self.number, self.neighbour, self.num_workers)
-
-    @cached_property
-    def mirror(self) -> np.ndarray:
-        """The place of each end's far end, or ELSEWHERE."""
-        return self.places ^ 1 if self._places is None else find(self._places, self._places ^ 1)
-
-    @cached_property
-    def degrees(self) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of links of each end's worker, and of its neighbour. Links that have failed count too."""
-        return self._all_degrees[self.number], self._all_degrees[self.neighbour]
-
-    @cached_property
-    def is_regular(self) -> bool:
-        """Whether both ends of every link in the network have the same degree."""
-        degrees = self._all_degrees[self.all_numbers]
-        return bool((degrees[::2] == degrees[1::2]).all())
-
-    @property
     def pulls(self) -> np.ndarray:
         """The entries of a row-stochastic matrix: a user's own, or equal shares for a worker and all that it hears."""
         return self.of_own(self._all_pulls)
 
-    @cached_property
+    @property
     def shares(self) -> Shares:
         """How each worker splits its value: in proportion to a user's own weights, or else evenly."""
-        kept, taken = self._all_entries
-        given = taken.reshape(-1, 2)[:, ::-1].ravel()
-        total = kept + np.bincount(self.all_numbers, given, self.num_workers)
-        kept, total = (np.where(total > 0, values, 1) for values in (kept, total))
-        own = slice(self.own.start, self.own.stop)
-        return Shares(
-            kept[own] / total[own], self.of_own(given) / total[self.number], self.of_own(taken) / total[self.neighbour]
-        )
+        kept, given, taken = self._all_shares
+        return Shares(kept[self.own.start : self.own.stop], self.of_own(given), self.of_own(taken))
 
-    def _choose(self, places: np.ndarray | None) -> None:
+    def _choose(self, places: np.ndarray) -> None:
         self._places = places
-        self.number = self.of_own(self.all_numbers)
+        self.number, self.neighbour, self.keys, mirror, self.degree, self.far_degree = self._table.take(places, axis=1)
         self.worker = self.number - self.own.start if self.own.start else self.number
-        self.neighbour = self.of_own(self.all_neighbours)
-        self.weight = self.of_own(self.all_weights)
-        self.hears = None if self._all_hears is None else self.of_own(self._all_hears)
-        self.sends = None if self._all_hears is None else self._all_hears[self.places ^ 1]
+        self.mirror = find(places, mirror)
+        self.weight = self.all_weights[places]
+        if self.links.directed:
+            self.hears, self.sends = self._all_hears[places], self._all_hears[mirror]
 
     def _pair_up(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs that a one-way link joins in either direction, and note which ends hear."""
@@ -125,11 +106,18 @@ class LinkEnds:
         self._receiving_ends = 2 * pair + (receiver > sender)
         self._all_hears = np.zeros(2 * len(pairs), bool)
         self._all_hears[self._receiving_ends] = True
-        return np.divmod(pairs, self.num_workers)
+        return pairs // self.num_workers, pairs % self.num_workers
 
     @cached_property
-    def _all_degrees(self) -> np.ndarray:
-        return np.bincount(self.all_numbers, minlength=self.num_workers)
+    def _all_shares(self) -> Shares:
+        if not (self._has_given_weights or self.links.directed):
+            share = 1 / (1 + np.bincount(self.all_numbers, minlength=self.num_workers))
+            return Shares(share, share[self.all_numbers], share[self.all_neighbours])
+        kept, taken = self._all_entries
+        given = taken[self._table[3]]
+        total = kept + np.bincount(self.all_numbers, given, self.num_workers)
+        kept, total = (np.where(total > 0, values, 1) for values in (kept, total))
+        return Shares(kept / total, given / total[self.all_numbers], taken / total[self.all_neighbours])
 
     @cached_property
     def _all_entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -153,10 +141,53 @@ def keys_of(number: np.ndarray, neighbour: np.ndarray, num_workers: int) -> np.n
     )
 
 
+# On small networks the cost of a NumPy call is all there is, so these are compiled.
+
+
+@compiled_on_first_call
+def _table_of_ends(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray, bool]:
+    degree = np.zeros(n, np.int64)
+    for link in range(len(first)):
+        degree[first[link]] += 1
+        degree[second[link]] += 1
+    table = np.empty((6, 2 * len(first)), np.int64)
+    is_regular = True
+    for end in range(table.shape[1]):
+        low, high = first[end // 2], second[end // 2]
+        i, j = (high, low) if end % 2 else (low, high)
+        for row, value in enumerate((i, j, 2 * (low * n + high) + end % 2, end ^ 1, degree[i], degree[j])):
+            table[row, end] = value
+        is_regular &= degree[i] == degree[j]
+    return table, is_regular
+
+
+@compiled_on_first_call
 def find(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return the place of each wanted number among the known ones, which are sorted, or ELSEWHERE."""
-    if not len(known):
-        return np.full(len(wanted), ELSEWHERE)
-    places = known.searchsorted(wanted)
-    places[known.take(places, mode="clip") != wanted] = ELSEWHERE
+    places = np.empty(len(wanted), np.int64)
+    at = 0
+    for place, value in enumerate(wanted):  # They are sorted too, or nearly.
+        while at > 0 and known[at - 1] >= value:
+            at -= 1
+        while at < len(known) and known[at] < value:
+            at += 1
+        places[place] = at if at < len(known) and known[at] == value else ELSEWHERE
     return places
+
+
+@compiled_on_first_call
+def _keep_common(keys: np.ndarray, first: np.ndarray, second: np.ndarray, n: int, kept: np.ndarray) -> None:
+    at = 0
+    for end, key in enumerate(keys):
+        while at < len(first) and first[at] * n + second[at] < key // 2:
+            at += 1
+        kept[end] &= at < len(first) and first[at] * n + second[at] == key // 2
+
+
+@compiled_on_first_call
+def totals(number: np.ndarray, neighbour: np.ndarray, weight: np.ndarray, n: int) -> np.ndarray:
+    """Return each worker's sum of weights. Those to higher and to lower workers are summed apart, which fixes the bits."""
+    halves = np.zeros((2, n))
+    for end in range(len(weight)):
+        halves[int(number[end] > neighbour[end]), number[end]] += weight[end]
+    return halves[0] + halves[1]

@@ -61,7 +61,8 @@ class LinkState:
             raise AttributeError(f"block.link_state has no variable '{name}'. Set it in the method's start().")
         return self[name]
 
-    __setattr__ = __setitem__
+    def __setattr__(self, name: str, values: Any) -> None:
+        self[name] = values
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_ends": self._ends, "_variables": {name: (self[name], None) for name in list(self._variables)}}
@@ -109,14 +110,14 @@ def load(state: LinkState, saved: dict[str, Tensor], arrays: list[str]) -> None:
         state[name] = values.cpu().numpy() if name in arrays else values
 
 
-def table(ends: LinkEnds, columns: dict[str, Any]) -> dict[str, Tensor]:
-    """Return these columns with each end's "worker" and "neighbour". The tables of several ranks can be concatenated."""
+def table(ends: LinkEnds, columns: dict[Any, Any]) -> dict[Any, Tensor]:
+    """Return these columns with each end's "worker" and "neighbour". Several ranks' tables can be concatenated."""
     order = np.lexsort((ends.neighbour, ends.number))
     named = {"worker": ends.number, "neighbour": ends.neighbour, **columns}
     return {name: select_rows(torch.as_tensor(values), order) for name, values in named.items()}
 
 
-def rows_for(ends: LinkEnds, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+def rows_for(ends: LinkEnds, saved: dict[Any, Tensor]) -> dict[Any, Tensor]:
     """Return the columns of a `table`, whose rows may be in any order, with a row for each of these ends."""
     keys = keys_of(saved["worker"].cpu().numpy(), saved["neighbour"].cpu().numpy(), ends.num_workers)
     order = keys.argsort()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec._torch import private
 from torchdec.mixing.ends import LinkEnds
 from torchdec.mixing.product import laplacian_product
 from torchdec.support import checks
@@ -48,7 +49,7 @@ class Message(tuple[Tensor, ...]):
         for label, values in labelled.items():
             if label not in LABELS:
                 checks.one_of("A message's label", label, LABELS)
-            several = values if isinstance(values, tuple | list) else [values]
+            several: Any = values if isinstance(values, tuple | list) else [values]
             tensors += several
             labels += [label] * len(several)
         return _message(tensors, tuple(labels), (by_link,) * len(labels))
@@ -99,6 +100,10 @@ class Part:
     by_link: bool  # If not, those are the workers' rows.
     far: Any = None  # after arrival, the row that each end has heard. One that has heard nothing has its own.
     holds: np.ndarray | None = None  # whether it could be read on each link. None means on all.
+    version: int = field(init=False)  # of `values`, which shows a change in place
+
+    def __post_init__(self) -> None:
+        self.version = private.version(self.values)
 
     def holding(self, values: Tensor) -> Part:
         return Part(values, self.label, self.workers, self.near, self.by_link, self.far, self.holds)
@@ -113,7 +118,7 @@ class Part:
         return select_rows(self.values, far)
 
     def differences(self, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Any) -> Tensor:
-        """Return each worker's sum of weight · (near row − far row). `out` is a tensor to use, or its number of rows."""
+        """Return each worker's sum of weight · (near row − far row). `out` is as for `laplacian_product`."""
         return laplacian_product(self.values, near, far, weight, to, out)
 
     def distances(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
@@ -121,8 +126,8 @@ class Part:
         return differences.abs().square().mean(dim=1).sqrt().cpu().double().numpy()
 
 
-def parts_of(message: Message, ends: LinkEnds, width: int) -> list[Part]:
-    """Return the parts of a message for a block with so many columns. Raise a `TypeError` if it is malformed."""
+def parts_of(message: Message, ends: LinkEnds, x: Tensor) -> list[Part]:
+    """Return the parts of a message for a block with this x. Raise a `TypeError` if it is malformed."""
     count = len(ends.own)
     parts = []
     former: Any = False
@@ -137,7 +142,7 @@ def parts_of(message: Message, ends: LinkEnds, width: int) -> list[Part]:
             or tensor.layout != torch.strided
         ):
             raise _malformed(tensor, rows, by_link is not False)
-        label = label or ("control" if tensor.shape[1] == 1 < width else "parameters")
+        label = label or ("control" if tensor.shape[1] == 1 < x.shape[1] else "parameters")
         parts.append(Part(tensor, label, workers, near, by_link is not False))
     return parts
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,10 +10,15 @@ import torch
 from torch import Tensor
 
 from torchdec._torch import private
-from torchdec.mixing.ends import LinkEnds
+from torchdec.mixing.ends import LinkEnds, totals
 from torchdec.mixing.message import Part, select_rows
 from torchdec.mixing.product import column, laplacian_product
 from torchdec.networks import Network
+
+_NOT_SENT = (
+    "Neighbours know only what send() returned. Pass them a tensor of `message`, before you change the tensor that was "
+    "sent. For a second exchange, let exchanges() return 2."
+)
 
 
 class Neighbours:
@@ -22,11 +26,11 @@ class Neighbours:
 
     A link has two *ends*, one at each of its workers. Operations take a tensor of the message, and return a row for
     each of this process's workers, or for each of their link ends. A link whose message was lost is left out. The
-    others keep their weights, which depend on the degrees at both ends. Neighbours are taken to learn those as they meet.
+    others keep their weights, which depend on the degrees at both ends. Neighbours learn those as they meet.
 
     Attributes:
         ends: the link ends as NumPy arrays. It has `worker`, `neighbour`, which is the far worker's number in the
-            network, and `degrees`.
+            network, and the numbers of links at both ends, `degree` and `far_degree`.
         round: the round in which the message was sent.
 
     Raises:
@@ -41,7 +45,7 @@ class Neighbours:
         self._all_weights = ends.all_weights
         self._weight = ends.weight
         self._chosen: np.ndarray | None = None  # these ends' places among those that the message was sent on
-        self._parts: dict[int, tuple[Part, int]] = {}  # by the id of each one's tensor, with that tensor's version
+        self._parts: dict[int, Part] = {}  # by the id of each one's tensor
 
     @property
     def worker(self) -> Tensor:
@@ -86,7 +90,8 @@ class Neighbours:
             raise ValueError(f"sum() takes a row for each of the {count} link ends, got shape {list(rows.shape)}.")
         flat = rows.reshape(count, rows.shape[1:].numel())
         table = torch.cat([flat, flat.new_zeros(1, flat.shape[1])])
-        total = laplacian_product(table, np.arange(count), np.full(count, count), np.ones(count), *self._to(None, flat))
+        places = np.arange(count), np.full(count, count)
+        total = laplacian_product(table, *places, np.ones(count), self.ends.worker, len(self.ends.own))
         return total.view(len(total), *rows.shape[1:])
 
     def gossip(
@@ -107,7 +112,10 @@ class Neighbours:
             decoded_from: a tensor of the message, if v was computed from it row by row.
         """
         part = self._part(v) if decoded_from is None else self._part(decoded_from).holding(v)
-        return part.differences(*self._rows(part), self._weights(weights, divide_by), *self._to(scratch, v))
+        weights = self._weight if weights is None and divide_by is None else self._weights(weights, divide_by)
+        count = len(self.ends.own)
+        fits = scratch is not None and scratch.shape == (count, v.shape[1])
+        return part.differences(*self._rows(part), weights, self.ends.worker, scratch if fits else count)
 
     def pull(self, v: Tensor) -> Tensor:
         """Return each worker's average of its own row and of all that it has heard, also over one-way links.
@@ -137,12 +145,12 @@ class Neighbours:
     def diagonal(self, like: Tensor) -> Tensor:
         """Return the column of W_ii: the share of a worker's value that one averaging step replaces."""
         ends = self.ends
-        return column(_totals(ends.worker, ends.number > ends.neighbour, self._weight, len(ends.own)), like)
+        return column(totals(ends.number, ends.neighbour, self._weight, ends.num_workers)[ends.own.start : ends.own.stop], like)
 
     def capped(self, limit: float) -> Neighbours:
         """Return these links with W_ij · min(1, limit / (W_ii + W_jj)), which bounds W's eigenvalues by `limit`."""
         number, neighbour = self.ends.all_numbers, self.ends.all_neighbours
-        diagonal = _totals(number, number > neighbour, self._all_weights, self.ends.num_workers)
+        diagonal = totals(number, neighbour, self._all_weights, self.ends.num_workers)
         if 2 * diagonal.max() <= limit:
             return self
         return self._with(self._all_weights * np.minimum(1, limit / (diagonal[number] + diagonal[neighbour] + 1e-300)))
@@ -155,14 +163,11 @@ class Neighbours:
         """Return only the links that were there in each of the last `rounds` rounds as well."""
         if self._network.period == 1:
             return self
-        first, second = self.ends.all_numbers.reshape(-1, 2).T
-        kept = np.arange(len(first))
-        for k in range(self.round - 1, max(self.round - rounds, 0) - 1, -1):
-            if len(kept):
-                kept = kept[self._network.links(k).find(first[kept], second[kept], self.ends.num_workers)]
-        lasts = np.zeros((len(first), 2), bool)
-        lasts[kept] = True
-        return self._with(self._all_weights * lasts.ravel(), self.ends.of_own(lasts.ravel()))
+        ends = self.ends
+        lasts = np.ones(len(ends.all_numbers), bool)
+        for k in range(max(self.round - rounds, 0), self.round):
+            ends.keep_those_of(self._network.links(k), lasts)
+        return self._with(self._all_weights * lasts, ends.of_own(lasts))
 
     def only(self, chosen: np.ndarray) -> Neighbours:
         """Return only the link ends for which this array is true."""
@@ -171,43 +176,37 @@ class Neighbours:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_parts": {}, "_like": self._like.new_empty(0)}
 
-    def __copy__(self) -> Neighbours:
+    def _with(self, all_weights: np.ndarray, chosen: np.ndarray | None = None) -> Neighbours:
         others = object.__new__(Neighbours)
         vars(others).update(vars(self))
-        return others
-
-    def _with(self, all_weights: np.ndarray, chosen: np.ndarray | None = None) -> Neighbours:
-        others = copy.copy(self)
         if chosen is not None:
             others.ends = self.ends.only(chosen)
-            others._chosen = np.flatnonzero(chosen) if self._chosen is None else self._chosen[chosen]
+            others._chosen = chosen.nonzero()[0] if self._chosen is None else self._chosen[chosen]
         others._all_weights = all_weights
         others._weight = others.ends.of_own(all_weights)
         return others
 
     def _part(self, v: Tensor) -> Part:
         """Within one process anything could be mixed, and the result would differ on several."""
-        part, version = self._parts.get(id(v), (None, None))
-        if part is None or version != private.version(v):
-            raise ValueError(
-                "Neighbours know only what send() returned. Pass them a tensor of `message`, before you change the "
-                "tensor that was sent. For a second exchange, let exchanges() return 2."
-            )
+        part = self._parts.get(id(v))
+        if part is None or part.version != private.version(v):
+            raise ValueError(_NOT_SENT)
         return part
 
     def _rows(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         return (part.near, part.far) if self._chosen is None else (part.near[self._chosen], part.far[self._chosen])
 
-    def _to(self, scratch: Tensor | None, like: Tensor) -> tuple[np.ndarray, Tensor | int]:
-        """Return each end's row in a product, and the tensor for the product or its number of rows."""
-        count = len(self.ends.own)
-        return self.ends.worker, count if scratch is None or scratch.shape != (count, like.shape[1]) else scratch
-
     def _entries(self, v: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a column's entries for the own workers, for the link ends, and for their far ends."""
         values = v.cpu().double().numpy()[:, 0]
-        is_whole = id(v) not in self._parts and len(v) == self.ends.num_workers == len(self.ends.own)
-        near, far = (self.ends.worker, self.ends.neighbour) if is_whole else self.rows(v)
+        if id(v) in self._parts:
+            near, far = self._rows(self._parts[id(v)])
+        elif alike := [part for part in self._parts.values() if part.values.shape[0] == len(values)]:
+            near, far = self._rows(min(alike, key=lambda part: part.values.shape[1]))  # It was computed from that one.
+        elif len(values) == len(self.ends.own) == self.ends.num_workers:
+            near, far = self.ends.worker, self.ends.neighbour
+        else:
+            raise ValueError(_NOT_SENT)
         return values[: len(self.ends.own)], values[near], values[far]
 
     def _weights(self, weights: np.ndarray | None, divide_by: Tensor | None) -> np.ndarray:
@@ -217,11 +216,11 @@ class Neighbours:
         return weights if divide_by is None else weights / np.maximum(*self._entries(divide_by)[1:])
 
 
-def deliver(neighbours: Neighbours, parts: list[Part]) -> None:
-    """Let the operations work on these parts, and on no others."""
-    neighbours._parts.clear()
+def deliver(neighbours: Neighbours, parts: list[Part]) -> dict[int, Part]:
+    """Let the operations work on these parts, until the table that is returned is cleared."""
     for part in parts:
-        neighbours._parts[id(part.values)] = part, private.version(part.values)
+        neighbours._parts[id(part.values)] = part
+    return neighbours._parts
 
 
 def flows(neighbours: Neighbours, v: Tensor, divide_by: Tensor | None, weights: Any) -> Iterator[tuple[int, Tensor]]:
@@ -234,9 +233,3 @@ def flows(neighbours: Neighbours, v: Tensor, divide_by: Tensor | None, weights: 
         crossing = peers == peer
         to = np.zeros(crossing.sum(), np.int64)
         yield peer, laplacian_product(v, near[crossing], far[crossing], weights[crossing], to, 1)[0]
-
-
-def _totals(worker: np.ndarray, is_second: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
-    """Return each worker's sum of weights. Its first and its second ends are summed apart, as W's diagonal is."""
-    halves = np.bincount(2 * worker + is_second, weight, 2 * count)
-    return halves[::2] + halves[1::2].astype(float)

@@ -4,12 +4,11 @@ Summing differences along links, instead of weighted values, is what makes long 
 exactly zero, and the rounding error scales with the disagreement, not with the values.
 """
 
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchdec.support.compiling import compiled_on_first_call
 
 _COLUMNS_AT_ONCE = 2048  # So few stay in the cache from one link to the next.
 
@@ -23,7 +22,7 @@ def laplacian_product(
     values = v.numpy()
     if isinstance(out, int):  # NumPy asks for huge pages, which makes large models quicker.
         out = torch.from_numpy(np.empty((out, values.shape[1]), values.dtype))
-    _compiled()(values, near, far, weight, to, out.numpy())
+    _on_cpu(values, near, far, weight, to, out.numpy())
     return out
 
 
@@ -43,9 +42,10 @@ def on_device(
 
 
 def column(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values[:, None]).to(like.dtype).to(like.device)
+    return torch.from_numpy(values[:, None]).to(like)
 
 
+@compiled_on_first_call
 def _on_cpu(
     v: np.ndarray, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: np.ndarray
 ) -> None:
@@ -73,10 +73,3 @@ def _on_cpu(
                 difference = v[i, c] - v[j, c]
                 out[to_i, c] += at_i * difference
                 out[to_j, c] -= at_j * difference
-
-
-@cache
-def _compiled() -> Callable[..., None]:
-    from torchdec.support.compiling import compiled
-
-    return compiled()(_on_cpu)

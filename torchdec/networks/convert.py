@@ -29,7 +29,8 @@ def read(graph: Any, n: int, k: int, weights: str | None = "metropolis") -> Link
     if weights == "given":
         if values.shape != edge_index.shape[1:] or values.isnan().any():
             raise ValueError(f"With weights='given', each edge of round {k}'s graph needs a number as its weight.")
-        return from_weights(n, *edge_index.numpy(), values.numpy(), f"the graph of round {k}")
+        sender, receiver = edge_index.numpy()
+        return from_weights(n, sender, receiver, values.numpy(), f"the graph of round {k}")
     if weights is None and (values.nan_to_num(1) != 1).any():
         warnings.warn(
             "The graph has edge weights, which are not used. Pass weights='given' to mix with them, or "

@@ -32,12 +32,6 @@ class Links(NamedTuple):
         adjacency = sparse.csr_array((np.tile(self.weight, 2), (receiver, sender)), shape=(n, n))
         return (sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
 
-    def find(self, first: np.ndarray, second: np.ndarray, n: int) -> np.ndarray:
-        """The places of those given two-way links that are among these."""
-        known = self.first * n + self.second  # sorted, as all such links are
-        wanted = first * n + second
-        return (known.take(known.searchsorted(wanted), mode="clip") == wanted).nonzero()[0] if len(known) else known
-
     def require_two_way(self, k: int, user: str) -> None:
         if self.directed:
             arcs = set(zip(self.first.tolist(), self.second.tolist(), strict=True))

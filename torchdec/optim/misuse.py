@@ -47,7 +47,7 @@ class MisuseCheck:
 
     def check_group(self, group: Group, method: str) -> None:
         """The method takes the local steps, so the options of torch's optimizers would have no effect."""
-        for key in group.keys() & _TORCH_OPTIONS:
+        for key in _TORCH_OPTIONS.intersection(group):
             message = f"A parameter group has {key}={group[key]}, but the method '{method}' takes steps of its own"
             if key == "maximize" and group[key]:
                 raise ValueError(f"{message}, which descend. Negate the loss, or use torchdec.decentralize.")

@@ -20,7 +20,8 @@ class Turns:
         if self._fed is None:
             self._fed = set()
         if len(self._fed) < self._count:
-            self._fed.update((self.first + i) % self._count for i in range(workers))
+            stop = self.first + workers
+            self._fed.update(range(self.first, min(stop, self._count)), range(min(stop - self._count, self._count)))
         if workers < self._count:
             self._used = max(self._used, workers)
             for out in outputs:
@@ -31,7 +32,7 @@ class Turns:
         """Return the workers that have had no row since this was last asked."""
         fed = self._fed
         self._fed = None
-        return [] if fed is None else [worker for worker in range(self._count) if worker not in fed]
+        return [] if fed is None or len(fed) == self._count else sorted(set(range(self._count)) - fed)
 
     def _pass_on(self, gradient: Tensor) -> None:
         self.first = (self.first + self._used) % self._count

@@ -21,8 +21,8 @@ T = TypeVar("T")
 _FRAMING = 190  # bytes: what the header, CURVE, TCP and IP add to a message, as measured on Linux
 _COLLECTIVE, _EXCHANGE = range(2)
 _POLICIES_DIFFER = (
-    "The sites disagree: some have on_lost_peer='continue', and others 'raise'. Its default follows from the method, so "
-    "start every site with the same method and settings."
+    "The sites disagree: some have on_lost_peer='continue', and others 'raise'. Its default follows from the method, "
+    "so start every site with the same method and settings."
 )
 _log = logging.getLogger("torchdec")
 

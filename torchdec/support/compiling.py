@@ -1,12 +1,11 @@
-"""Numba, as the kernels use it. Importing it takes a while, so `import torchdec` does not reach this module."""
+"""Numba, as the kernels use it. Importing it takes a while, so that waits until a function is compiled."""
 
 import inspect
 import zlib
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
-
-import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +16,8 @@ def compiled(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[F], F
     Numba notices a change only in a function's own file. So a digest of the modules that it `uses` joins the name under
     which the function is kept.
     """
+    import numba
+
     digest = zlib.crc32(b"".join(_source(module) for module in uses))
 
     def decorate(function: F) -> F:
@@ -28,6 +29,11 @@ def compiled(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[F], F
             return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
     return decorate
+
+
+def compiled_on_first_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    kernel = cache(lambda: compiled()(function))
+    return lambda *arguments: kernel()(*arguments)
 
 
 def _source(module: ModuleType) -> bytes:

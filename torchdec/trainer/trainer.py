@@ -133,10 +133,9 @@ def _require_memory(task: Task, network: Network, method: Method, config: TrainC
         "Set the method's link_momentum to false",
     )
     if isinstance(config.compress, Compressor) and config.compress.sends_changes:
-        arcs = 2 * sum(
-            len(network.links(k).first) for k in range(min(network.period or config.rounds, _SAMPLED_ROUNDS))
-        )
-        arcs = min(arcs * max((network.period or config.rounds) / _SAMPLED_ROUNDS, 1), network.num_workers**2)
+        rounds = network.period or config.rounds
+        sampled = [2 * len(network.links(k).first) for k in range(min(rounds, _SAMPLED_ROUNDS))]
+        arcs = min(rounds * sum(sampled) / len(sampled), network.num_workers**2)
         require_memory(
             _REFERENCES * arcs / ranks * task.size * config.bytes_per_number,
             config.max_memory_gb,

@@ -49,12 +49,13 @@ class Admm(Method):
     def start(self, block: Block, clock: Clock) -> None:
         block.link_state.z = block.x[block.neighbours.worker]
         block.link_state.u = torch.zeros_like(block.link_state.z)
+        block.link_state.weight = self.penalty * block.neighbours.weight
 
     def local_step(self, block: Block, clock: Clock) -> steps.LocalStep:
         def take(g: Tensor) -> None:
             neighbours, links = block.neighbours, block.link_state
-            pull = neighbours.sum(self.penalty * neighbours.weight * (links.z - links.u))
-            stiffness = block.lr * block.r + self.penalty * neighbours.diagonal(block.x)
+            pull = neighbours.sum(links.weight * (links.z - links.u))
+            stiffness = block.lr * block.r + neighbours.sum(links.weight)
             block.x = block.prox(block.x - block.lr * g + pull, block.lr) / (1 + stiffness)
             block.step_size = block.lr
 
@@ -67,3 +68,4 @@ class Admm(Method):
         mine = neighbours.sent(message[0])
         block.link_state.z = (mine + neighbours.each(message[0])) / 2
         block.link_state.u = mine - block.link_state.z
+        block.link_state.weight = self.penalty * neighbours.weight  # It is 0 on a link that has no z yet.

@@ -1,6 +1,7 @@
 """For dual methods, which need the gradient of the conjugate: ∇F*(z) = argmin F(u) − z·u."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from torchdec.networks import Network
 from torchdec.support import checks
 
 _MARGIN = 3.0
+_MOST_SILENT_ROUNDS = 4
 
 
 class ConjugateState(MethodState):
@@ -48,6 +50,12 @@ class Conjugate(Spectral):
         block.state.u = block.x
         block.state.z = torch.zeros_like(block.x)
         block.state.inner_steps = block.state.conjugate_calls = 0
+        if _MOST_SILENT_ROUNDS * clock.T < (needed := self._steps_needed(block)) < math.inf:
+            warnings.warn(
+                f"The method '{self.name}' takes {math.ceil(needed):,} local steps for each gradient of the conjugate, "
+                f"and sends nothing meanwhile. With local_steps={clock.T}, most rounds are silent, so raise that.",
+                stacklevel=6,
+            )
 
     def local_step(self, block: Block[S], clock: Clock) -> steps.LocalStep | None:
         def take(g: Tensor) -> None:
@@ -63,10 +71,13 @@ class Conjugate(Spectral):
     def answer(self, block: Block[S], clock: Clock) -> Tensor:
         return block.state.u
 
-    def _is_solved(self, block: Block[S]) -> bool:
+    def _steps_needed(self, block: Block[S]) -> float:
         """The outer momentum is damped by √(μ/L), and a larger relative error than that would make it unstable."""
         rate = root(block)
-        return rate > 0 and block.state.inner_steps * rate >= self.inner * (_MARGIN - math.log(rate))
+        return self.inner * (_MARGIN - math.log(rate)) / rate if rate else math.inf
+
+    def _is_solved(self, block: Block[S]) -> bool:
+        return block.state.inner_steps >= self._steps_needed(block)
 
     def _solve_for(self, block: Block[S], z: Tensor) -> None:
         state = block.state
