@@ -117,7 +117,7 @@ class _Differences(Part):
         return rows
 
     def differences(self, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Any) -> Tensor:
-        used = (weight != 0) & self.packer.distances(self.bits, near, far)[1]
+        used = self.packer.distances(self.bits, near, far)[1]
         return self.packer.differences(self.bits, near[used], far[used], weight[used])
 
     def distances(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:

@@ -80,7 +80,9 @@ class Changes(Codec):
         width = packed.values.shape[1]
         if context.may_lose_peers:  # A message may then reach only one end, which their counts show.
             counts = torch.tensor(references.counts(leaving), dtype=torch.int32).view(torch.uint8)
-            packed = packed.holding(torch.cat([packed.values, counts.view(count, _COUNT_BYTES).to(packed.values)], dim=1))
+            packed = packed.holding(
+                torch.cat([packed.values, counts.view(count, _COUNT_BYTES).to(packed.values)], dim=1)
+            )
 
         def unpack(arrived: Part) -> Part:
             counts = arrived.values[:, width:].cpu().numpy()

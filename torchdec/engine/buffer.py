@@ -1,6 +1,7 @@
 """Stacked parameters as views into one `[workers, d]` buffer, so that a step is a few operations for any model."""
 
 from dataclasses import dataclass, fields
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
@@ -135,13 +136,14 @@ class FlatBlock(Block[Any]):
     def gradient(self, scale: float) -> Tensor:
         """Return scale · grad, in `scratch`. A parameter without a gradient gets zeros and is noted in `idle`."""
         self.idle = []
+        factor = _number(scale, self.x.dtype)
         for p, view, columns in zip(self.parameters.values(), self._gradient_views, self._columns, strict=True):
             grad = p.grad
             if grad is None:
                 view.zero_()
                 self.idle.append(columns)
             else:
-                torch.mul(grad.detach().to_dense() if grad.requires_grad or grad.is_sparse else grad, scale, out=view)
+                torch.mul(grad.detach().to_dense() if grad.requires_grad or grad.is_sparse else grad, factor, out=view)
         return self.scratch
 
     def _flatten(self) -> None:
@@ -163,3 +165,9 @@ class FlatBlock(Block[Any]):
         link_state.convert(self.link_state, self.x)
         self.cache = None
         self.spare = ()
+
+
+@cache
+def _number(value: float, dtype: torch.dtype) -> Tensor | float:
+    """torch would turn a Python number into such a tensor in every call, which takes longer than a small product."""
+    return torch.tensor(value, dtype=dtype, device="cpu") if dtype in (torch.float32, torch.float64) else value

@@ -99,7 +99,9 @@ class Pipeline:
                 continue
             block.in_flight = None
             if unpackers is not None:
-                parts = [part if unpack is None else unpack(part) for part, unpack in zip(parts, unpackers, strict=True)]
+                parts = [
+                    part if unpack is None else unpack(part) for part, unpack in zip(parts, unpackers, strict=True)
+                ]
             if unpackers is not None or delivery.has_crossed:
                 message = with_tensors(message, [part.values for part in parts])
                 _leave_out_failed_links(block, parts)
@@ -148,7 +150,9 @@ class Pipeline:
             own = method.codecs(blocks if method.whole_model else block, compress is True)
             unpackers = None
             if own or compress:
-                context = Context(k, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic)
+                context = Context(
+                    k, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic
+                )
                 parts, unpackers = choice.pack(parts, compress, own, context)
             travelling += parts
             self._posted.append((block, in_flight, unpackers))
@@ -177,7 +181,9 @@ def move_on(method: Method, blocks: Sequence[FlatBlock], clocks: Sequence[Clock]
     """Give each block its position in the next round."""
     for block, (*_, iteration, exchange, exchanges) in zip(blocks, clocks, strict=True):
         is_last = exchange + 1 == exchanges
-        block.position = start_of_iteration(method, block, iteration + 1) if is_last else (iteration, exchange + 1, exchanges)
+        block.position = (
+            start_of_iteration(method, block, iteration + 1) if is_last else (iteration, exchange + 1, exchanges)
+        )
 
 
 def start_of_iteration(method: Method, block: FlatBlock, iteration: int) -> tuple[int, int, int]:

@@ -85,13 +85,14 @@ class LinkMixing(Method):
     def _message(self, block: Block, gradient: Tensor, numbers: Tensor) -> Message:
         """Return what the workers send. The tracker is `gradient` − y. Only an end with θ > 0 has its own row."""
         ends, links = block.neighbours.ends, block.link_state
-        count = len(block.x)
+        count = len(ends.own)
         lasting = (
             links["weight"].nonzero()[0] if MOMENTA[0] in links and self._has_momentum_now(block) else ends.worker[:0]
         )
         x, tracker = _tables(block, count + len(lasting))
-        x[:count] = block.x
-        torch.sub(gradient, block.state.y, out=tracker[:count])
+        own = (x[:count], tracker[:count]) if len(lasting) else (x, tracker)
+        own[0].copy_(block.x)
+        torch.sub(gradient, block.state.y, out=own[1])
         if len(lasting):
             owners = ends.worker[lasting]
             ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / LINK_WEIGHT
@@ -140,7 +141,7 @@ def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[
     ends = block.neighbours.ends
     if ends.is_regular:
         return
-    total = np.bincount(ends.worker, block.link_state["weight"], len(movement))
+    total = np.bincount(ends.worker, block.link_state["weight"], len(ends.own))
     factor = np.divide(LEAST_TOTAL_WEIGHT, total, np.ones(len(total)), where=total > 0) - 1
     for columns in block.frozen():
         movement[:, columns] = 0

@@ -15,6 +15,7 @@ from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Rows
 from torchdec.methods.state import MethodState
 from torchdec.mixing import Message, Neighbours
+from torchdec.mixing.ends import ELSEWHERE, find
 
 LARGEST_EIGENVALUE = 4 / 3
 PERSISTENT_ROUNDS = 2
@@ -218,7 +219,7 @@ def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours) -> None:
     np.maximum.at(seen, own, neighbours.distances(x))
     first.distance = torch.from_numpy(seen[:, None]).to(first.expected_distance)
 
-    lasts = np.isin(neighbours.ends.keys, neighbours.persistent(PERSISTENT_ROUNDS).ends.keys)
+    lasts = find(neighbours.persistent(PERSISTENT_ROUNDS).ends.keys, neighbours.ends.keys) != ELSEWHERE
     for chosen, pull in ((lasts, PULL_ON_PERSISTENT_LINKS), (~lasts, PULL_ON_NEW_LINKS)):
         if chosen.any():
             w_x = neighbours.only(chosen).gossip(x)
@@ -232,12 +233,13 @@ def _mix_moments(blocks: Blocks, codes: Tensor, neighbours: Neighbours) -> None:
     if not codes.shape[1] or not neighbours.any():
         return
     w_ii = neighbours.diagonal(blocks[0].x.real.float())
+    kept = 1 - w_ii
     widths = [block.state.moment_codes.shape[1] for block in blocks]
     for block, own_codes in zip(blocks, codes.split(widths, dim=1), strict=True):
         for v, raw in zip(block.moments, own_codes.chunk(len(block.moments) or 1, dim=1), strict=False):
             if raw.shape[1]:
                 estimates = factored.decode(raw, block.matrix_rows)
                 w_v = neighbours.gossip(estimates, decoded_from=codes)
-                heard = (w_ii * estimates[: len(v)]).sub_(w_v).clamp_(min=0)
+                heard = (w_ii * estimates[: v.shape[0]]).sub_(w_v).clamp_(min=0)
                 # Where the neighbours' estimates equal a worker's own, its exact moments are the better ones.
-                v.copy_(torch.where((w_v == 0).to(v.device), v, heard.to(v).addcmul_(v, (1 - w_ii).to(v))))
+                torch.where(w_v.bool().to(v.device), heard.to(v).addcmul_(v, kept.to(v)), v, out=v)

@@ -147,7 +147,7 @@ class Tracked(FormerLinkMembers, LinkMixing):
         near, far = neighbours.rows(message[2])
         eta = _eta(block, clock)
         if eta:
-            sizes, paces = numbers[: len(movement)].T
+            sizes, paces = numbers[: len(neighbours.ends.own)].T
             longest = EXTRAPOLATION_BUDGET * clock.T * sizes * paces * eta**2 / block.lr
             link_mixing.extrapolate(block, movement, longest, _lengths)
             _pull_together(block, neighbours, message[0], numbers, (near, far), eta * clock.T)

@@ -132,9 +132,9 @@ def _move(state: LinkState, places: np.ndarray) -> None:
 
 def _rows(values: Any, places: np.ndarray) -> Any:
     """Return the rows at these places, and zeros for ELSEWHERE."""
-    is_known = places != ELSEWHERE
     if isinstance(values, np.ndarray):
         return np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[places]
+    is_known = places != ELSEWHERE
     is_whole = is_known.all()
     known = places if is_whole else places[is_known]
     found = values(known) if callable(values) else select_rows(values, known)

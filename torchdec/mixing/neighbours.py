@@ -145,7 +145,9 @@ class Neighbours:
     def diagonal(self, like: Tensor) -> Tensor:
         """Return the column of W_ii: the share of a worker's value that one averaging step replaces."""
         ends = self.ends
-        return column(totals(ends.number, ends.neighbour, self._weight, ends.num_workers)[ends.own.start : ends.own.stop], like)
+        return column(
+            totals(ends.number, ends.neighbour, self._weight, ends.num_workers)[ends.own.start : ends.own.stop], like
+        )
 
     def capped(self, limit: float) -> Neighbours:
         """Return these links with W_ij · min(1, limit / (W_ii + W_jj)), which bounds W's eigenvalues by `limit`."""
