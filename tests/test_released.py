@@ -159,3 +159,11 @@ def test_every_config_key_is_there(command):
         config = yaml.safe_load(command(f"{line} --cfg job", out=None).out)
         now = config[line.partition("=")[0]] if "=" in line else config
         assert {key for keys in released for key in keys.get(line, ())} <= now.keys(), line
+
+
+def test_a_run_of_a_subclass_of_tracked_resumes_with_the_gradient_steps_that_it_had(command, tmp_path):
+    saved = ROOT / "tests/formats/3/subclass"
+    shutil.copytree(saved, tmp_path / "run")
+    resumed = command((saved / "command.txt").read_text() + " resume=true")
+    assert "Resuming from round 5" in resumed.err
+    same(model_of(resumed.directory), model_of(saved), 1e-9)

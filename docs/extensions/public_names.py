@@ -13,21 +13,16 @@ from torchdec import methods
 
 # These members serve the package's other folders, and may change.
 _INTERNAL = [
-    "brake",
-    "codecs",
     "density",
-    "estimate",
+    "from_bytes",
     "frozen",
     "identity",
     "links",
     "mean_r",
-    "needs_lr",
-    "needs_total_rounds",
-    "on_large_gradient",
-    "rejoin",
+    "pack",
     "slowest",
     "state_type",
-    "with_lipschitz",
+    "to_bytes",
 ]
 _SECTION = re.compile(r"[A-Z]\w+:")
 
@@ -51,7 +46,7 @@ def _entry(name: str, value: Any) -> list[str]:
         return [f".. autofunction:: {name}"]
     if methods.Method in value.__mro__[1:]:  # It only fills in what `Method` describes.
         return [f".. autoclass:: {name}"]
-    is_made_by_the_library = value in (methods.Block, methods.Neighbours, methods.Scale)
+    is_made_by_the_library = value in (methods.Block, methods.LinkState, methods.Neighbours, methods.Scale)
     lines = [f".. autoclass:: {name}{'()' * is_made_by_the_library}", "   :members:"]
     if value.__module__.endswith("estimators"):
         lines.append("   :inherited-members: BaseEstimator, ClassifierMixin, RegressorMixin, _MetadataRequester")

@@ -15,10 +15,17 @@ from tests.sites.test_sites_with_keys import NAMES, write_keys
 from torchdec import compressors, methods, networks
 from torchdec.sites.connect import communicator_for
 
+
+class Early(methods.Extra):
+    """No built-in method has both early messages and lost peers."""
+
+    supports_peer_loss = True
+
+
 N, STOP, END = 7, 5, 10
 X, Y = toy(N)
 METHODS = {name: methods.resolve(VARIANTS.get(name, name)) for name in (*methods.BY_NAME, "merged")}
-METHODS |= {"by link": mine.ByLink(), "two exchanges": mine.Tracking()}
+METHODS |= {"early": Early(), "by link": mine.ByLink(), "two exchanges": mine.Tracking()}
 # The middle site holds workers 2 and 3, and is the only one with an address. So all links touch it, or cross no border.
 PAIRS = torch.tensor([[0, 1, 0, 2, 3, 3, 4, 5], [1, 2, 3, 3, 4, 6, 5, 6]])
 pytestmark = [pytest.mark.filterwarnings("ignore:The method"), pytest.mark.xdist_group("every option")]
@@ -73,9 +80,10 @@ def train(optimizer, until):
 def outcome(case, **where):
     """With a mean and a checkpoint in mid-round, where a message may be in flight."""
     optimizer = train(build(*case, **where), STOP)
-    optimizer.consensus()
+    mean = optimizer.consensus(workers=[0, 1, 5]).state_dict()
+    mean = {name: values.clone() for name, values in mean.items()}
     saved = None if where.get("on_lost_peer") == "continue" else optimizer.full_state_dict()
-    return {"saved": saved, "rows": rows_of(train(optimizer, END)), "bytes": optimizer.bytes_sent}
+    return {"mean": mean, "saved": saved, "rows": rows_of(train(optimizer, END)), "bytes": optimizer.bytes_sent}
 
 
 def rank_main(rank, folder, listed):
@@ -115,6 +123,7 @@ def test_every_method_with_every_option_gives_one_processs_result(runs, case):
         found = [rank[where][case] for rank in ranks]
         same(torch.cat([own["rows"] for own in found]), alone["rows"], error)
         assert where == "continue" or {own["bytes"] for own in found} == {alone["bytes"]}
+        same(found[1].get("mean", alone["mean"]), alone["mean"], error)
         if found[0].get("saved"):
             resumed = build(*case)
             resumed.load_state_dict(found[0]["saved"])

@@ -12,9 +12,13 @@ from torch import nn
 
 import torchdec
 from tests.formats import samples
-from torchdec import networks
+from torchdec import methods, networks
 
 SCRIPTS = {"overlap": {"overlap": True}, "overlap and compress": {"overlap": True, "compress": True}}
+
+
+class Empty(methods.Tracked):
+    """The run in `3/subclass` has used it."""
 
 
 def script(name):

@@ -44,9 +44,10 @@ def test_the_table_of_methods_agrees_with_the_methods():
         method = methods.BY_NAME[name]()
         assert ("Fixed" in network, "one-way" in network) == (FIXED in method.assumes, method.one_way), name
         assert ("Smooth" in loss, int(copies)) == (SMOOTH in method.assumes, method.copies), name
-        supported = method.supports_compression, method.supports_overlap, method.supports_peer_loss
-        found = [option in options for option in ("compress", "overlap", "continue", "optimizer")]
-        assert found == [*supported, method.local_optimizer != "never"], name
+        found = [option in options for option in (f"{method.overlap} overlap", "overlap", "continue", "optimizer")]
+        assert found == [*[bool(method.overlap)] * 2, method.supports_peer_loss, method.local_optimizer != "never"], (
+            name
+        )
 
 
 def test_the_citation_has_this_version():

@@ -1,4 +1,4 @@
-"""ADMM, exact diffusion, Push-Pull, ADOM and MSDA: against their rules with exact oracles, and against an exact solver."""
+"""ADMM, exact diffusion, Push-Pull, ADOM and MSDA, against their rules with exact oracles and an exact solver."""
 
 import numpy as np
 import pytest

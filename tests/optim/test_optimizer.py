@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch_geometric.data import Batch, Data
 
-from tests.helpers import linear, make, rows_of, same, step, toy, train
+from tests.helpers import linear, make, rows_of, same, step, toy, train, wrapped
 from torchdec import DecentralizedOptimizer, losses, methods, networks
 
 X, Y = toy()
@@ -340,3 +340,18 @@ def test_the_options_of_torchs_optimizers_are_not_ignored_in_silence():
     with pytest.warns(UserWarning, match="betas=") as caught:
         train(optimizer, *toy(), 2)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("is_drop_in", [False, True])
+def test_the_consensus_of_some_workers(is_drop_in):
+    model = torch.nn.Sequential(torch.nn.Linear(3, 1), torch.nn.BatchNorm1d(1)).double()
+    plain = torch.optim.SGD(model.parameters(), 0.1, weight_decay=0.1)
+    optimizer = wrapped(model, plain, method="optimal", rounds=10)[1] if is_drop_in else make("optimal", model)
+    answers = train(optimizer, *toy(), 7).worker_estimates() | dict(optimizer.workers.named_buffers())
+    found = optimizer.consensus(torch.tensor([0, 3])).state_dict()
+    for name in ("0.weight", "1.running_mean"):
+        same(found[name], answers[name][[0, 3]].mean(dim=0), 1e-15)
+    same(optimizer.consensus().state_dict()["0.weight"], answers["0.weight"].mean(dim=0), 1e-15)
+    for workers in ([], [4], [1, 1], [-1], [True, False]):
+        with pytest.raises(ValueError, match="workers must be"):
+            optimizer.consensus(workers)

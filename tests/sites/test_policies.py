@@ -15,6 +15,7 @@ from tests.helpers import linear, make, model_of, result, rows_of, same, step, t
 from tests.sites.test_sites_with_keys import NAMES, write_keys
 from torchdec import compressors, networks
 from torchdec.sites.elastic import ElasticCommunicator
+from torchdec.trainer.checkpoints import Checkpoints
 
 X, Y = toy(3)
 
@@ -25,21 +26,26 @@ def with_addresses(folder):
 
 
 def test_the_command_runs_the_papers_algorithm_and_resumes_as_one_process_does(tmp_path, command):
-    """The first site has no address, so its checkpoint goes through the second."""
+    """The first site has no address. The last one dies before it has saved round 20, which the others have."""
     line = "method=optimal overlap=true network=custom network._target_=tests.sites.test_policies.line rounds=30"
     line += " dtype=float64 checkpoint_every=10 exact=false"
     (tmp_path / "peers.yaml").write_text(yaml.safe_dump(write_keys(tmp_path)))
     with Job(tmp_path, f"{line} peers=../peers.yaml key=site.key resume=true", 3) as job:
         job.environment = {}
-        for before, statuses in ((stop_after_round_ten, [1, 1, 1]), (None, [0, 0, 0])):
+        for before, statuses in ((die_before_the_second_checkpoint, [1, 1, 1]), (None, [0, 0, 0])):
             for rank, name in enumerate(NAMES):
                 job.start(rank, home=tmp_path / name, before=before if name == "south" else None)
             assert job.wait() == statuses, job.output()
-    assert "Lost site 'south' during round 15" in job.output()
+    assert "Lost site 'south' during round 20" in job.output()
     assert job.output().count("Resuming from round 10") == 3
     alone = command(line, out="alone")
     for name in NAMES:
         same(model_of(tmp_path / name / "run"), model_of(alone.directory), 1e-12)
+        (saved,) = (tmp_path / name / "run").glob("**/checkpoint.pt")
+        assert torch.load(saved, weights_only=True)["optimizer"]["own_workers"] == [
+            NAMES.index(name),
+            NAMES.index(name) + 1,
+        ]
         job.directory = tmp_path / name / "run"
         assert result(job)["objective"] == pytest.approx(result(alone)["objective"], rel=1e-12)
 
@@ -48,10 +54,10 @@ def line():
     return networks.Cycle([torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])], 3)
 
 
-def stop_after_round_ten():
-    start = ElasticCommunicator.__base__.start_exchange
-    ElasticCommunicator.__base__.start_exchange = lambda self, k, *more: (
-        os._exit(1) if k == 15 else start(self, k, *more)
+def die_before_the_second_checkpoint():
+    save = Checkpoints.save
+    Checkpoints.save = lambda self, trainer, *more: (
+        os._exit(1) if trainer.engine.round == 20 else save(self, trainer, *more)
     )
 
 

@@ -11,14 +11,16 @@ Key = TypeVar("Key")
 
 
 def mean_over_workers(stacked: dict[Key, Tensor], comm: Communicator) -> dict[Key, Tensor]:
-    """Return each tensor's mean over the workers of all ranks. Every rank must call it."""
+    """Return each tensor's mean over the rows of all ranks. Every rank must call it, and may have no rows."""
 
     def overall(parts: list[tuple[int, dict[Key, Tensor]]]) -> dict[Key, Tensor]:
+        if not (parts := [part for part in parts if part[0]]):
+            return {}
         counts = torch.tensor([count for count, _ in parts], dtype=torch.float64)
         share = counts / counts.sum()
         return {key: _mean(torch.stack([part[key].cpu() for _, part in parts]), share) for key in parts[0][1]}
 
-    means = {key: _mean(rows) for key, rows in stacked.items()}
+    means = {key: _mean(rows) for key, rows in stacked.items() if len(rows)}
     if comm.size == 1:
         return means
     own = len(next(iter(stacked.values()))), means

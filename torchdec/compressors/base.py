@@ -134,7 +134,9 @@ class Compressor(Codec):
 
     def _encoded(self, row: Tensor, seed: int) -> tuple[Tensor, ...]:
         encoded = self.encode(row, torch.Generator().manual_seed(seed))
-        if not isinstance(encoded, tuple | list) or not all(isinstance(t, Tensor) and not t.is_sparse for t in encoded):
+        if not isinstance(encoded, tuple | list) or not all(
+            getattr(t, "layout", None) == torch.strided for t in encoded
+        ):
             raise TypeError(f"{type(self).__name__}.encode() must return a tuple of dense tensors.")
         return encoded
 

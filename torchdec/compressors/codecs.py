@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdec.compressors.base import Basis, Compressor, Context, Packed
 from torchdec.mixing import Part
+from torchdec.mixing.product import as_array
 from torchdec.support import checks
 
 _STEPS_PER_OCTAVE = 2  # of a size, which takes one byte
@@ -30,6 +31,7 @@ class Dithered(Compressor):
     def from_bytes(self, raw: np.ndarray, dither: np.ndarray) -> np.ndarray: ...
 
     def encode(self, rows: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        require_real(rows)
         seed = torch.randint(2**31, (), generator=generator, dtype=torch.int32, device="cpu")
         dither = np.random.default_rng(int(seed)).random(rows.shape[1])
         return torch.from_numpy(self.to_bytes(as_array(rows), dither)), seed
@@ -51,14 +53,15 @@ class Dithered(Compressor):
 
 
 def basis_of(part: Part, context: Context) -> Basis:
+    """Return the coordinates in which a part is rounded."""
+    require_real(part.values)
     is_like_x = part.values.shape[1] == context.block.x.shape[1] > 1 and part.label != "control"
     return (is_like_x and context.block.basis) or (np.asarray, np.asarray)
 
 
-def as_array(t: Tensor) -> np.ndarray:
-    if t.is_complex():
+def require_real(rows: Tensor) -> None:
+    if rows.is_complex():
         raise ValueError("Complex parameters cannot be compressed.")
-    return t.cpu().double().numpy()
 
 
 def as_tensor(rows: np.ndarray, like: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchdec.compressors.base import Codec, Context, Packed
+from torchdec.compressors.codecs import require_real
 from torchdec.mixing import Part
 from torchdec.mixing.message import select_rows
 from torchdec.support.randomness import uniform
@@ -88,8 +89,7 @@ class FourBitCodec(Codec):
     expected: Tensor
 
     def pack(self, part: Part, context: Context) -> Packed:
-        if part.values.is_complex():
-            raise ValueError("Complex parameters cannot be compressed.")
+        require_real(part.values)
         packer = FourBits(part.values, self.expected, context.k)
         codes, numbers = packer.packed
 

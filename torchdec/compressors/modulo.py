@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchdec.compressors import codecs
 from torchdec.compressors.base import Codec, Context, Packed
-from torchdec.compressors.codecs import as_array, as_tensor
+from torchdec.compressors.codecs import as_tensor
 from torchdec.mixing import Part
+from torchdec.mixing.product import as_array
 
 HEADROOM = 4.0  # the reach, over the distance that is expected
 MEMORY = 0.7  # of the largest distance that was seen, from one contact to the next

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchdec.compressors.base import Codec, Compressor, Context, Packed
 from torchdec.mixing import Part
 from torchdec.mixing.message import select_rows
+from torchdec.mixing.product import column
 
 _EXCHANGES_APART = 8  # So many exchanges of an iteration have references of their own. Later ones share them.
 _COUNT_BYTES = 4
@@ -94,9 +95,9 @@ class Changes(Codec):
             sends, hears = (holds if way is None else holds & way for way in (ends.sends, ends.hears))
 
             decoded = unpack_changes(arrived.holding(arrived.values[:, :width])).values
-            sent = torch.where(_column(sends, exact), before + decoded[:count], exact)
+            sent = torch.where(column(sends, exact).bool(), before + decoded[:count], exact)
             heard = references.rows(arriving).to(before) + select_rows(decoded, arrived.far)
-            meets = _column(sends & hears & (part.workers > 0), exact)
+            meets = column(sends & hears & (part.workers > 0), exact).bool()
             middle = (sent + heard) / 2
             references.update(arriving, torch.where(meets, middle, heard), hears & (ends.mirror < 0))
             references.update(leaving, torch.where(meets, middle, sent), sends)
@@ -105,7 +106,3 @@ class Changes(Codec):
             return Part(values, part.label, part.workers, near, True, near + count * hears, holds)
 
         return packed, unpack
-
-
-def _column(chosen: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(chosen[:, None]).to(like.device)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdec.comm.delivery import Delivery
@@ -172,9 +173,12 @@ def _apart_from(blocks: Sequence[FlatBlock], message: Sequence[Tensor]) -> list[
     """Return the tensors, with a copy in the place of each that the next local steps could change."""
     held = [t for b in blocks for t in (b.x, b.scratch, b.cache, *b.moments, *vars(b.state).values())]
     held += [values for b in blocks for values in link_state.tensors(b.link_state)]
-    used = {t.untyped_storage().data_ptr() for t in held if isinstance(t, Tensor)}
-    is_shared = [isinstance(t, Tensor) and not t.is_sparse and t.untyped_storage().data_ptr() in used for t in message]
-    return [t.clone() if shared else t for t, shared in zip(message, is_shared, strict=True)]
+    used = {t.untyped_storage().data_ptr() for t in held if isinstance(t, Tensor) and t.layout == torch.strided}
+    is_dense = [isinstance(t, Tensor) and t.layout == torch.strided for t in message]  # The others are refused later.
+    return [
+        t.clone() if dense and t.untyped_storage().data_ptr() in used else t
+        for t, dense in zip(message, is_dense, strict=True)
+    ]
 
 
 def move_on(method: Method, blocks: Sequence[FlatBlock], clocks: Sequence[Clock]) -> None:

@@ -26,6 +26,7 @@ from torchdec.methods.base import Method
 from torchdec.methods.block import Block
 from torchdec.mixing import LinkEnds, Message, Neighbours
 from torchdec.mixing.message import select_rows
+from torchdec.mixing.product import column
 from torchdec.networks import Network
 
 LINK_WEIGHT = 1.4
@@ -155,15 +156,6 @@ def combined(function: np.ufunc, own: np.ndarray, ends: LinkEnds, values: np.nda
     result = own.copy()
     function.at(result, ends.worker, values)
     return result
-
-
-def column(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values[:, None]).to(like)
-
-
-def as_array(t: Tensor) -> np.ndarray:
-    """Return a tensor's values in float64, on the CPU. They may share its memory."""
-    return t.to("cpu", torch.float64).numpy()
 
 
 def _tables(block: Block, rows: int) -> tuple[Tensor, ...]:

@@ -11,11 +11,12 @@ from torchdec._compat.members import FormerLinkMembers
 from torchdec.methods import link_mixing, steps
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.horizon import UNKNOWN
-from torchdec.methods.link_mixing import LinkMixing, as_array, combined
+from torchdec.methods.link_mixing import LinkMixing, combined
 from torchdec.methods.state import DualState
 from torchdec.methods.tracked_proximal import ProximalForm
 from torchdec.mixing import Message, Neighbours
 from torchdec.mixing.message import select_rows
+from torchdec.mixing.product import as_array, column
 from torchdec.networks import Network
 from torchdec.support import checks
 
@@ -27,6 +28,7 @@ EXTRAPOLATION_BUDGET = 30.0
 PULL = 0.2
 LONGEST_PULL = 0.1  # of the gradients' size
 PULL_FROM_AGE = 3
+# The proximal form would ignore a subclass's own version of these, or lack the variables that it expects.
 _OF_THE_GRADIENT_FORM = (
     "local_step",
     "default_lr",
@@ -209,6 +211,6 @@ def _share_numbers(block: Block[State], neighbours: Neighbours, numbers: np.ndar
     least = combined(np.minimum, paces[:count], neighbours.ends, paces[heard])
     if block.overlap:  # A large gradient may have cut it since it was sent.
         least = np.minimum(least, as_array(state.pace.real)[:, 0])
-    state.size = link_mixing.column(combined(np.maximum, sizes[:count], neighbours.ends, sizes[heard]), block.x)
-    state.pace = link_mixing.column(least, block.x)
+    state.size = column(combined(np.maximum, sizes[:count], neighbours.ends, sizes[heard]), block.x)
+    state.pace = column(least, block.x)
     state.braked = bool((least < 1).any())

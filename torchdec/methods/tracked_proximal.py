@@ -16,11 +16,12 @@ from torch import Tensor
 
 from torchdec.methods import link_mixing
 from torchdec.methods.block import Block, Clock
-from torchdec.methods.link_mixing import LinkMixing, as_array, column
+from torchdec.methods.link_mixing import LinkMixing
 from torchdec.methods.proximal import ProximalMethod, RowSolver
 from torchdec.methods.state import DualState
 from torchdec.mixing import LinkEnds, Message, Neighbours, link_state, neighbours
 from torchdec.mixing.message import parts_of
+from torchdec.mixing.product import as_array, column
 from torchdec.networks import Network
 from torchdec.networks.renumbered import Renumbered
 from torchdec.support.randomness import uniform

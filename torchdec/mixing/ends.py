@@ -186,7 +186,7 @@ def _keep_common(keys: np.ndarray, first: np.ndarray, second: np.ndarray, n: int
 
 @compiled_on_first_call
 def totals(number: np.ndarray, neighbour: np.ndarray, weight: np.ndarray, n: int) -> np.ndarray:
-    """Return each worker's sum of weights. Those to higher and to lower workers are summed apart, which fixes the bits."""
+    """Return each worker's sum of weights. The order of the additions is part of the saved arithmetic."""
     halves = np.zeros((2, n))
     for end in range(len(weight)):
         halves[int(number[end] > neighbour[end]), number[end]] += weight[end]

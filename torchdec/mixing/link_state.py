@@ -51,6 +51,10 @@ class LinkState:
                 f"block.link_state.{name} must be a tensor with a row for each of the {len(self._ends)} link ends, as "
                 f"block.x[block.neighbours.worker] is; got the shape {list(np.shape(values))}."
             )
+        if isinstance(values, Tensor) and any(
+            values is held and key != name for key, (held, _) in self._variables.items()
+        ):
+            values = values.clone()  # Two variables are apart, as they would be after a checkpoint.
         self._variables[name] = values, None
 
     def __delitem__(self, name: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdec._torch import private
 from torchdec.mixing.ends import LinkEnds
-from torchdec.mixing.product import laplacian_product
+from torchdec.mixing.product import as_array, laplacian_product
 from torchdec.support import checks
 
 LABELS = ("parameters", "gradients", "second_moments", "control")
@@ -65,6 +65,9 @@ class Message(tuple[Tensor, ...]):
     def __add__(self, other: tuple[Any, ...]) -> Message:  # type: ignore[override]
         other = as_message(other)
         return _message([*self, *other], self.labels + other.labels, self.by_link + other.by_link)
+
+    def __radd__(self, other: tuple[Any, ...]) -> Message:
+        return as_message(other) + self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _message, (tuple(self), self.labels, self.by_link)
@@ -123,7 +126,7 @@ class Part:
 
     def distances(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
         differences = select_rows(self.values, near) - select_rows(self.values, far)
-        return differences.abs().square().mean(dim=1).sqrt().cpu().double().numpy()
+        return as_array(differences.abs().square().mean(dim=1).sqrt())
 
 
 def parts_of(message: Message, ends: LinkEnds, x: Tensor) -> list[Part]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdec._torch import private
 from torchdec.mixing.ends import LinkEnds, totals
 from torchdec.mixing.message import Part, select_rows
-from torchdec.mixing.product import column, laplacian_product
+from torchdec.mixing.product import as_array, column, laplacian_product
 from torchdec.networks import Network
 
 _NOT_SENT = (
@@ -200,7 +200,7 @@ class Neighbours:
 
     def _entries(self, v: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a column's entries for the own workers, for the link ends, and for their far ends."""
-        values = v.cpu().double().numpy()[:, 0]
+        values = as_array(v)[:, 0]
         if id(v) in self._parts:
             near, far = self._rows(self._parts[id(v)])
         elif alike := [part for part in self._parts.values() if part.values.shape[0] == len(values)]:

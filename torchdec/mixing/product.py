@@ -45,6 +45,11 @@ def column(values: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(values[:, None]).to(like)
 
 
+def as_array(t: Tensor) -> np.ndarray:
+    """Return a tensor's values in float64, on the CPU. They may share its memory."""
+    return t.cpu().double().numpy()
+
+
 @compiled_on_first_call
 def _on_cpu(
     v: np.ndarray, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: np.ndarray

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -262,12 +263,23 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         estimates = self._engine.estimates()
         return {name: values.clone(memory_format=torch.contiguous_format) for name, values in estimates.items()}
 
-    def consensus(self) -> nn.Module:
+    def consensus(self, workers: Iterable[int] | None = None) -> nn.Module:
         """Return a plain model with the mean of the workers' answers and buffers. Every rank must call it.
 
         It is the model that the optimizer was built on, overwritten. After `decentralize`, it is a new copy.
+
+        Args:
+            workers: the numbers in the network of the workers that count, the same on every rank. By default, all.
         """
-        model = self._engine.replicas.average_model(self._engine.estimates, self._engine.comm)
+        rows = None
+        if workers is not None:
+            chosen = [
+                checks.integer("Each of workers", worker, minimum=0) for worker in np.asarray(list(workers)).tolist()
+            ]
+            if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.network.num_workers:
+                raise ValueError(f"workers must be different numbers below {self.network.num_workers}, got {chosen}.")
+            rows = [row for row, worker in enumerate(self.own_workers) if worker in chosen]
+        model = self._engine.replicas.average_model(self._engine.estimates, self._engine.comm, rows)
         self._usage_checks.after_consensus()
         return model
 

@@ -34,5 +34,5 @@ class Replicas(ABC):
         """Return `function(model)` for each worker's model, stacked."""
 
     @abstractmethod
-    def average_model(self, estimates: Estimates, comm: Communicator) -> nn.Module:
-        """Return a plain model with the mean of the workers' answers and buffers. Every rank must call it."""
+    def average_model(self, estimates: Estimates, comm: Communicator, rows: list[int] | None = None) -> nn.Module:
+        """Return a plain model with the mean of these workers' answers and buffers. Every rank must call it."""

@@ -112,8 +112,8 @@ class CopiedReplicas(Replicas):
     def on_each(self, function: Callable[[Any], Any]) -> Any:
         return self.module._dispatcher.stacked(Call(self.module._model, function), ((), {}))
 
-    def average_model(self, estimates: Estimates, comm: Communicator) -> nn.Module:
-        write_mean(self.module, estimates(), comm, self.model)
+    def average_model(self, estimates: Estimates, comm: Communicator, rows: list[int] | None = None) -> nn.Module:
+        write_mean(self.module, estimates(), comm, self.model, rows)
         return self.model
 
     def observe(self, observer: Any) -> None:
@@ -128,12 +128,24 @@ class CopiedReplicas(Replicas):
 
 
 @torch.no_grad()
-def write_mean(stacked: nn.Module, estimates: dict[str, Tensor], comm: Communicator, model: nn.Module) -> None:
-    """Write into `model` the mean of the estimates and of the stacked buffers, over the workers of all ranks."""
-    means = mean_over_workers(estimates | dict(stacked.named_buffers()), comm)
+def write_mean(
+    stacked: nn.Module,
+    estimates: dict[str, Tensor],
+    comm: Communicator,
+    model: nn.Module,
+    rows: list[int] | None = None,
+) -> None:
+    """Write into `model` the mean of the estimates and of the stacked buffers, over the workers of all ranks.
+
+    With `rows`, only those of this rank's workers count.
+    """
+    values = estimates | dict(stacked.named_buffers())
+    means = mean_over_workers(values if rows is None else {name: own[rows] for name, own in values.items()}, comm)
+    if values and not means:
+        raise ValueError("None of the workers that consensus() was given is on a rank that is there.")
     held = named_tensors(model)
-    for name, values in means.items():
-        set_tensor(model, held, name, values)
+    for name, mean in means.items():
+        set_tensor(model, held, name, mean)
 
 
 def _merge(out: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torchdec.comm.meetings import Meetings
 from torchdec.replicas import Call, Dispatcher, libraries, loop, run_once
 from torchdec.replicas.average import AverageModel, fingerprint
 from torchdec.replicas.base import Estimates, Replicas
+from torchdec.replicas.copied import write_mean
 from torchdec.replicas.gather import Declared
 from torchdec.replicas.layers import stacked_class
 from torchdec.replicas.outputs import Outputs
@@ -100,9 +101,13 @@ class InPlaceReplicas(Replicas):
     def on_each(self, function: Callable[[Any], Any]) -> Any:
         return self.dispatcher.stacked(Call(self.module, function), ((), {}))
 
-    def average_model(self, estimates: Estimates, comm: Communicator) -> nn.Module:
+    def average_model(self, estimates: Estimates, comm: Communicator, rows: list[int] | None = None) -> nn.Module:
         """The model may have several optimizers, so `average` gathers the estimates of them all."""
-        return copy.deepcopy(self.average.view(self.module).module)
+        model = copy.deepcopy(self.average.view(self.module).module)
+        if rows is not None:
+            parameters = {name: subclasses.plain(p) for name, p in self.module.named_parameters()}
+            write_mean(self.module, parameters | self.average.separate_answers(), comm, model, rows)
+        return model
 
     def call(self, module: nn.Module, method: str, arguments: Arguments) -> Any:
         """Run a method of a layer. The user's hooks on that layer itself run once, around the whole batch."""

@@ -17,6 +17,7 @@ from torchdec.support import checks
 from torchdec.support.text import capitalized
 
 T = TypeVar("T")
+_AFTER_ANY_SCHEDULE = 2**61
 _log = logging.getLogger("torchdec")
 
 
@@ -92,9 +93,11 @@ class ElasticCommunicator(SiteCommunicator):
         self._in_quorum = True
         self._quorums = self._quorums + 1
         attempt = 0
+        # After a message that was sent before the round's steps, a quorum's position follows that of the exchange.
+        is_early = self.pool.position[0] == 2 * self._round + 1
         try:
             while True:
-                self._move_to((2 * self._round, self._quorums, attempt))
+                self._move_to((2 * self._round + is_early, _AFTER_ANY_SCHEDULE * is_early + self._quorums, attempt))
                 attempt = attempt + 1
                 self._set_members(self._form_quorum(during))
                 try:

@@ -13,22 +13,31 @@ from torchdec.trainer.trainer import Trainer
 T = TypeVar("T")
 Settings = dict[str, Any]
 """What makes a run this run, as nested dictionaries."""
+_PREVIOUS = "checkpoint.previous.pt"
 
 
 class Checkpoints:
-    """One file serves all ranks, and only rank 0 needs to see it. If ranks may be lost, each has its own."""
+    """One file serves all ranks, and only rank 0 needs to see it. Sites, and ranks that may be lost, have one each.
+
+    Sites that need each other must resume from one round, and a crash may come between their writes. So each also keeps
+    its previous file.
+    """
 
     def __init__(self, comm: Communicator, directory: Path) -> None:
         self._comm = comm
         self.directory = directory
-        self.own_folder = directory / f"rank_{comm.rank}" if comm.is_elastic else directory
+        self._is_own = comm.is_elastic or bool(comm.site_names)
+        self._is_in_step = self._is_own and not comm.is_elastic
+        self._is_ahead = False  # whether the file is of a round that other sites have not saved
+        self.own_folder = directory / f"rank_{comm.rank}" if self._is_own else directory
         self._path = self.own_folder / run_dir.CHECKPOINT
+        self._previous = self.own_folder / _PREVIOUS
         self._launch = rendezvous.launch()
 
     def read(self, resume: bool) -> dict[str, Any] | None:
         """Return the directory's checkpoint, if it has one. Raise a `ValueError` if the run may not go on from it."""
-        if self._comm.is_elastic:
-            return self._read(resume)
+        if self._is_own:
+            return self._read_in_step(resume) if self._is_in_step else self._read(resume)
         return on_first_rank(self._comm, lambda: self._read(resume))
 
     def restore(self, trainer: Trainer, saved: dict[str, Any], settings: Settings, implied: Settings) -> None:
@@ -39,12 +48,12 @@ class Checkpoints:
                 f"{self._path} belongs to another run: {mismatch}. It was left as it is. "
                 "Repeat that run's settings and data, or choose another hydra.run.dir."
             )
-        order = None if self._comm.is_elastic else trainer.task.order
+        order = None if self._is_own else trainer.task.order
         try:
             trainer.optimizer.load_state_dict(checkpoint.reordered(saved["optimizer"], order))
         except ValueError as error:
             raise ValueError(f"{self._path} was left as it is. {error}") from None
-        if self._comm.is_elastic or not self._comm.rank:
+        if self._is_own or not self._comm.rank:
             for purpose, size in saved.get("traffic", {}).items():
                 self._comm.traffic.add(size, purpose)
         if trainer.stopping is not None and saved.get("goal"):
@@ -54,8 +63,11 @@ class Checkpoints:
         """Shuffles, graphs and random directions follow from the seeds and the step count, so none is saved."""
         goal = None if trainer.stopping is None else trainer.stopping.state_dict()
         content = {"settings": settings, "goal": goal, "launch": self._launch.name}
-        if self._comm.is_elastic:
+        if self._is_own:
             self.own_folder.mkdir(exist_ok=True)
+            if self._is_in_step and self._path.exists() and not self._is_ahead:
+                self._path.replace(self._previous)
+            self._is_ahead = False
             run_dir.save(
                 self._path, content | {"optimizer": trainer.optimizer.state_dict(), "traffic": self._comm.traffic.sent}
             )
@@ -66,8 +78,25 @@ class Checkpoints:
             state = checkpoint.reordered(state, trainer.task.order.argsort())
         on_first_rank(self._comm, lambda: run_dir.save(self._path, content | {"optimizer": state}))
 
+    def _read_in_step(self, resume: bool) -> dict[str, Any] | None:
+        """Return this site's checkpoint of the latest round that all sites have saved."""
+        latest = self._read(resume)
+        found = [run_dir.load_checkpoint(self._previous) if resume and self._previous.exists() else None, latest]
+        own = {saved["optimizer"]["steps"]: saved for saved in found if saved}
+        each = self._comm.all_reduce_object(list(own), list, "start-up")
+        if common := set(own).intersection(*each):
+            self._is_ahead = own[max(common)] is not latest
+            return own[max(common)]
+        if any(each):
+            held = "; ".join(f"{self._comm.name(rank)} has {steps or 'none'}" for rank, steps in enumerate(each))
+            raise ValueError(
+                f"The sites have no checkpoint of the same step: {held}. Nothing was changed. Restore the missing "
+                "files, or start anew in another hydra.run.dir."
+            )
+        return None
+
     def _read(self, resume: bool) -> dict[str, Any] | None:
-        other_layout = run_dir.CHECKPOINT if self._comm.is_elastic else f"rank_*/{run_dir.CHECKPOINT}"
+        other_layout = run_dir.CHECKPOINT if self._is_own else f"rank_*/{run_dir.CHECKPOINT}"
         if any(self.directory.glob(other_layout)):
             raise ValueError(
                 f"{self.directory} holds a run with another on_lost_peer or number of ranks. Repeat that run's "
