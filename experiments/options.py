@@ -55,11 +55,14 @@ def main(config: DictConfig) -> None:
     summaries = {"median gap": "median", "largest gap": "max"}
     tables = {name: runs.pivot_table("gap", "method", "option", how, sort=False) for name, how in summaries.items()}
     for name, table in tables.items():
-        report.write_table(name.replace(" ", "_"), table.reset_index().to_dict("records"))
+        report.write_table(
+            name.replace(" ", "_"), table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
+        )
     sizes = runs.pivot_table("bytes", [*cases.KEYS, "method"], "option", sort=False)
     report.write_table("bytes", [sizes.div(sizes["plain"], axis=0).median().to_dict()])
 
     figure, axis = report.panels(1, 1)
+    figure.set_figwidth(7)
     for name, gaps in tables["median gap"].iterrows():
         axis.semilogy(gaps.index, gaps.to_numpy(), "o", label=name)
     axis.set(title="The worst worker's median gap")

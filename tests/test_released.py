@@ -162,7 +162,7 @@ def test_every_config_key_is_there(command):
 
 
 def test_a_run_of_a_subclass_of_tracked_resumes_with_the_gradient_steps_that_it_had(command, tmp_path):
-    saved = ROOT / "tests/formats/3/subclass"
+    saved = ROOT / "tests/formats/3/own_method/subclass"
     shutil.copytree(saved, tmp_path / "run")
     resumed = command((saved / "command.txt").read_text() + " resume=true")
     assert "Resuming from round 5" in resumed.err

@@ -25,6 +25,8 @@ def test_a_group_is_added_without_the_compilers_wrapper():
 
 def test_hooks_can_be_shared_and_left_out():
     class Bare(torch.optim.Optimizer):
+        param_groups = ()  # Another test's decentralized model may still have its hook on all optimizers.
+
         def step(self):
             pass
 

@@ -118,6 +118,11 @@ def test_a_faulty_compressor_is_named(compress, message):
         ridge("gossip", compress=compress())
 
 
+def test_a_method_for_fixed_networks_is_warned_of_random_coordinates():
+    with pytest.warns(UserWarning, match="'nids' assumes a fixed network, but RandomK"):
+        make("nids", compress=RandomK(0.5))
+
+
 def test_a_checkpoint_names_its_compressor():
     saved = wrapped(linear(), compress=TopK(0.5))[1].state_dict()
     with pytest.raises(ValueError, match=r"compress\.share is 0\.25 here but 0\.5"):

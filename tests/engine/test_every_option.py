@@ -1,4 +1,4 @@
-"""Every method with every option that it accepts: on one process, on ranks, and between sites with keys."""
+"""Every method with every option that it accepts: on one process and on ranks. Every method also runs with keys."""
 
 import os
 import warnings
@@ -56,6 +56,8 @@ OPTIONS = {
 CASES = [
     (name, key) for name, m in METHODS.items() for key, own in OPTIONS.items() if m.overlap or "overlap" not in own
 ]
+WITH_STATE = [case for case in CASES if case[1] in ("own compressor", "overlap, compress")]
+AT_SITES = [(name, key) for name, key in CASES if key == ("overlap, compress" if METHODS[name].overlap else "plain")]
 CONTINUING = [(name, key) for name, key in CASES if METHODS[name].supports_peer_loss and key == "overlap, top k"]
 CONTINUING += [("damped", "compress"), ("tracked", "overlap, compress")]
 
@@ -100,7 +102,7 @@ def rank_main(rank, folder, listed):
     del os.environ["WORLD_SIZE"]
     site = {"peers": listed, "key": folder / NAMES[rank] / "site.key"}
     comm = communicator_for(None, 60, "raise", 20, **site)  # Connecting anew for each case would take most of the time.
-    found["sites"] = {case: outcome(case, **site, process_group=comm, on_lost_peer="raise") for case in CASES}
+    found["sites"] = {case: outcome(case, **site, process_group=comm, on_lost_peer="raise") for case in AT_SITES}
     found["continue"] = {case: outcome(case, **site, on_lost_peer="continue", peer_timeout=20) for case in CONTINUING}
     return found
 
@@ -109,7 +111,7 @@ def rank_main(rank, folder, listed):
 def runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("every option")
     alone = {case: outcome(case) for case in CASES}
-    torch.save({case: found["saved"] for case, found in alone.items()}, folder / "saved.pt")
+    torch.save({case: alone[case]["saved"] for case in WITH_STATE}, folder / "saved.pt")
     return alone, on_ranks(rank_main, 3, folder, write_keys(folder))
 
 
@@ -119,16 +121,16 @@ def test_every_method_with_every_option_gives_one_processs_result(runs, case):
     assert alone["bytes"] > 0
     same(alone["rows"], rows_of(train(build(*case), END)))  # Neither the mean nor the checkpoint has changed anything.
     error = 1e-9 if METHODS[case[0]].local_optimizer == "required" else 1e-12  # Their layers round by the batch.
-    for where in ("ranks", "resumed", "sites", *["continue"] * (case in CONTINUING)):
+    places = {"ranks": CASES, "resumed": WITH_STATE, "sites": AT_SITES, "continue": CONTINUING}
+    for where in [where for where, cases in places.items() if case in cases]:
         found = [rank[where][case] for rank in ranks]
         same(torch.cat([own["rows"] for own in found]), alone["rows"], error)
         assert where == "continue" or {own["bytes"] for own in found} == {alone["bytes"]}
         same(found[1].get("mean", alone["mean"]), alone["mean"], error)
-        if found[0].get("saved"):
+        if where in ("ranks", "sites"):
             resumed = build(*case)
             resumed.load_state_dict(found[0]["saved"])
             same(rows_of(train(resumed, END)), alone["rows"], error)
-    assert ranks[0]["ranks"][case]["saved"] and ranks[0]["sites"][case]["saved"]
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -18,7 +18,7 @@ SCRIPTS = {"overlap": {"overlap": True}, "overlap and compress": {"overlap": Tru
 
 
 class Empty(methods.Tracked):
-    """The run in `3/subclass` has used it."""
+    """The run in `3/own_method/subclass` has used it."""
 
 
 def script(name):

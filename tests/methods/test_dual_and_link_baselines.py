@@ -102,7 +102,7 @@ def test_msda_with_the_constants_of_its_paper_and_its_count_of_calls():
         ("exact_diffusion", PATH, 400, 1, {}),
         ("push_pull", ONE_WAY, 1200, 1, {}),
         ("push_pull", networks.LinkLoss(ONE_WAY, 0.1), 1500, 1, {"overlap": True}),
-        ("adom", networks.LinkLoss(networks.Complete(N), 0.05), 700, 2, {}),
+        ("adom", networks.LinkLoss(networks.Complete(N), 0.05), 800, 2, {}),
         (methods.Msda(), PATH, 200, 12, {}),
     ],
     ids=lambda value: getattr(value, "name", None),

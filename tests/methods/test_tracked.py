@@ -320,3 +320,14 @@ def test_a_subclass_has_the_proximal_form_with_its_own_changes():
     )
     assert parent == empty == watching != own_step == gradients
     assert set(labels) == {("parameters", "gradients", "control")}
+
+
+@pytest.mark.parametrize("schedule", divergence.KNOWN)
+def test_with_late_messages_it_certifies_on_periodic_networks(schedule):
+    x, y = standardized("breast_cancer")
+    network = divergence.network_of(divergence.KNOWN[schedule])
+    workers = np.argsort(np.argsort(y)) * network.num_workers // len(y)
+    task = LinearTask(Objective.named("hinge", weight_decay=0.1), x, y, workers, network.num_workers)
+    trainer = Trainer(task, network, methods.Tracked(), TrainConfig(rounds=1000, tolerance=1e-3, overlap=True))
+    trainer.fit()
+    assert svm_objective(rows_of(trainer.optimizer), x, y, 0.1).max() < 1.001 * svm_optimum(x, y, 0.1)

@@ -30,7 +30,7 @@ class Own(methods.Method):
 
 
 # Without options, gossip works around the optimizer, whose weight decay is not a proximal step.
-OWN_STEP = [*(name for name in METHODS if name != "gossip"), methods.Gossip(schedule="sqrt"), Own()]
+OWN_STEP = [*(helpers.VARIANTS[name] for name in METHODS if name != "gossip"), methods.Gossip(schedule="sqrt"), Own()]
 
 
 def script(method, workers=4, **options):

@@ -91,10 +91,8 @@ def test_a_bad_peers_file_is_explained(read, old, new, cause):
 def test_options_that_do_not_go_with_peers(command, monkeypatch):
     with pytest.raises(ValueError, match="go together"):
         make(peers="peers.yaml")
-    with pytest.raises(ValueError, match="Leave on_lost_peer out"):
-        make(peers="peers.yaml", key="a.key", on_lost_peer="raise")
-    with pytest.raises(ValueError, match="peers= implies"):
-        make("optimal", peers="peers.yaml", key="a.key")
+    with pytest.raises(ValueError, match="χ is infinite"):
+        make("optimal", peers="peers.yaml", key="a.key", on_lost_peer="continue")
     assert "'nowhere', where there is no file" in command("data=file data.path=nowhere peers=p key=k", ok=False).err
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("WORLD_SIZE", "2")

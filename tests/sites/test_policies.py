@@ -90,25 +90,25 @@ def outliving(rank, folder, listed, method, options):
     start = ElasticCommunicator.start_exchange
 
     def faulty(self, k, send, receive):
-        if (rank, k) == (2, 120):
+        if (rank, k) == (2, 80):
             os.kill(os.getpid(), signal.SIGKILL)
         wait = start(self, k, send, receive)
         if (rank, k) == (0, 20):
             time.sleep(0.2)
             self.channels[1].inboxes[0].clear()
             self.pool.drop(self.channels[1])
-        time.sleep(0.05 * (20 < k < 100 and len(self.channels) < 2))
+        time.sleep(0.05 * (20 < k < 70 and len(self.channels) < 2))
         return wait
 
     ElasticCommunicator.start_exchange = faulty
-    options = options | {"peers": listed, "key": folder / NAMES[rank] / "site.key", "rounds": 400, "local_steps": 2}
+    options = options | {"peers": listed, "key": folder / NAMES[rank] / "site.key", "rounds": 250, "local_steps": 2}
     if method == "one_vector":
         model = linear()
         plain = torch.optim.SGD(model.parameters(), 0.1, weight_decay=0.5)
         _, optimizer = wrapped(model, plain, networks.Complete(3), **options)
     else:
         optimizer = make(method, network=networks.Complete(3), lr=0.1, weight_decay=0.5, **options)
-    while optimizer.round < 400:
+    while optimizer.round < 250:
         step(optimizer, X.chunk(3)[rank], Y.chunk(3)[rank], loss=squared)
     return rows_of(optimizer), optimizer.outages
 

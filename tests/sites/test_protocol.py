@@ -149,7 +149,7 @@ def test_the_limits():
         (introduced(), header(Kind.ORDERED, 2**33 + 1), "above the limit"),
         (introduced(), header(Kind.HOSTS, 2**16 + 1), "above the limit"),
         (Assembler(), header(Kind.ORDERED, 2**16 + 1), "above the limit"),
-        (Assembler(), header(Kind.HELLO, 0, version=2), "version 2 of the protocol"),
+        (Assembler(), header(Kind.HELLO, 0, version=1), "version 1 of the protocol"),
         (Assembler(), bytes(2**14 + 1), "a frame of"),
     ]:
         with pytest.raises(ProtocolError, match=cause):

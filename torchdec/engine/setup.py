@@ -11,6 +11,7 @@ import numpy as np
 
 from torchdec import methods
 from torchdec.comm import Communicator, Transport
+from torchdec.compressors import RandomK
 from torchdec.engine.options import RunOptions
 from torchdec.methods import Method, horizon
 from torchdec.methods.base import FIXED
@@ -101,6 +102,8 @@ def set_up(
     setup = Setup(method.prepare(network, rounds), options, transport, identity, rounds)
     if network.period != 1:
         setup.warn_assumption(FIXED, f"{type(network).__name__} changes")
+    if isinstance(options.compress, RandomK) and type(method).codecs is Method.codecs:  # Else it expects the errors.
+        setup.warn_assumption(FIXED, "RandomK leaves each coordinate without its links in random rounds")
     return setup
 
 

@@ -30,8 +30,8 @@ from torchdec.mixing.product import column
 from torchdec.networks import Network
 
 LINK_WEIGHT = 1.4
+LATE_SHARE = 0.7  # of the weights, with overlap. The steps since a message was sent have pulled the same way.
 MOMENTUM = 0.5
-LEAST_TOTAL_WEIGHT = 0.7  # A worker whose links weigh less in all makes up the difference by extrapolating.
 MOST_LINK_NUMBERS = 2**25  # links × parameters, above which a dense round has no momentum by default
 SPARSE_LINKS_PER_WORKER = 2
 X_BITS = 7
@@ -96,7 +96,7 @@ class LinkMixing(Method):
         torch.sub(gradient, block.state.y, out=own[1])
         if len(lasting):
             owners = ends.worker[lasting]
-            ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / LINK_WEIGHT
+            ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / link_weight(block)
             theta = column(MOMENTUM * np.sqrt(np.minimum(1, ratio)), x)
             for name, table in zip(MOMENTA, (x, tracker), strict=True):
                 torch.add(select_rows(table, owners), links[name, lasting].mul_(theta), out=table[count:])
@@ -110,7 +110,7 @@ class LinkMixing(Method):
         """
         x, tracker = message[:2]
         links = block.link_state
-        weight = weights(neighbours.ends)
+        weight = link_weight(block) / (neighbours.ends.degree + neighbours.ends.far_degree)
         block.shift_dual(neighbours, tracker, weights=weight)
         movement = neighbours.gossip(x, scratch=block.scratch, weights=-weight * shares)
         block.x.add_(movement)
@@ -133,17 +133,21 @@ def _momenta(after: Tensor, worker: np.ndarray, table: Tensor, heard: np.ndarray
     return select_rows(after, worker[ends]).sub_(select_rows(table, heard[ends]))
 
 
-def weights(ends: LinkEnds) -> np.ndarray:
-    return LINK_WEIGHT / (ends.degree + ends.far_degree)
+def link_weight(block: Block) -> float:
+    """Return the numerator of w."""
+    return LATE_SHARE * LINK_WEIGHT if block.overlap else LINK_WEIGHT
 
 
 def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray]) -> None:
-    """Move on along `movement` where a worker's links weigh little, as a star's leaves' do, by at most `longest`."""
+    """Move on along `movement` where a worker's links weigh little, as a star's leaves' do, by at most `longest`.
+
+    It makes up the difference to the total weight that a worker has on a regular graph.
+    """
     ends = block.neighbours.ends
     if ends.is_regular:
         return
     total = np.bincount(ends.worker, block.link_state["weight"], len(ends.own))
-    factor = np.divide(LEAST_TOTAL_WEIGHT, total, np.ones(len(total)), where=total > 0) - 1
+    factor = np.divide(link_weight(block) / 2, total, np.ones(len(total)), where=total > 0) - 1
     for columns in block.frozen():
         movement[:, columns] = 0
     allowed = longest / np.maximum(lengths(movement), 1e-150)

@@ -128,7 +128,7 @@ class ProximalForm(ProximalMethod, LinkMixing):
         near, far = neighbours.rows(message[2])
         own, theirs = etas[near], etas[far]
         movement = self._mix(block, message, neighbours, gradient, shares=own / np.maximum(own, theirs))
-        change = (theirs - own) * block.link_state["weight"] / link_mixing.LINK_WEIGHT
+        change = (theirs - own) * block.link_state["weight"] / link_mixing.link_weight(block)
         state.mixed_eta = column(
             link_mixing.combined(np.add, as_array(state.eta)[:, 0], neighbours.ends, change), block.x
         )
