@@ -54,7 +54,7 @@ class Neighbours:
 
     @property
     def weight(self) -> Tensor:
-        """The column of |W_ij|, with a row for each link end. It is 0 where a one-way link brings nothing."""
+        """The column of −W_ij, with a row for each link end. It is 0 where a one-way link brings nothing."""
         return column(self._weight.copy(), self._like)
 
     def any(self) -> bool:

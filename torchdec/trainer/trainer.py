@@ -25,7 +25,7 @@ _COPIES_IN_FLIGHT = 2
 _REFERENCES = 2  # for each direction of a link, as most messages have up to two vectors
 _LEAST_SHARE = 1e-12  # of the penalties, for a rank without rows
 _SAMPLED_ROUNDS = 8
-_BYTES_PER_LINK = 100  # while a round is made
+_BYTES_PER_LINK = 200  # while a round is made, and for its two ends
 
 
 class Trainer:
