@@ -58,7 +58,7 @@ def test_a_parameter_that_thaws_in_mid_round_resumes_exactly(name):
     assert (first.workers.bias != linear().bias).all()
 
 
-@pytest.mark.parametrize("name", ["optimal", "proxskip"])
+@pytest.mark.parametrize("name", ["optimal", "proxskip", "admm"])
 def test_a_message_in_flight_does_not_reach_weights_that_were_loaded_since(name):
     model = linear()
     plain = torch.optim.SGD(model.parameters(), 0.1, weight_decay=0.1)

@@ -129,9 +129,8 @@ class Delivery:
                 rows = np.arange(len(route.arriving)) if part.by_link else route.sender
                 far[route.arriving] = sum(map(len, tables)) + rows
                 tables.append(pieces[peer][place].view(route.count_in(part), self._widths[place]).to(tables[0]))
-            values = (
-                torch.cat(tables).view(-1).view(part.values.dtype).view(sum(map(len, tables)), part.values.shape[1])
-            )
+            raw = torch.cat(tables)
+            values = raw.view(-1).view(part.values.dtype).view(len(raw), part.values.shape[1])
             arrived.append(Part(values, part.label, part.workers, part.near, part.by_link, far, holds))
         return arrived
 

@@ -95,6 +95,11 @@ class FlatBlock(Block[Any]):
         """Return the variables of the state and of all parts, by name."""
         return {name: value for holder in (self.state, *self._parts.values()) for name, value in vars(holder).items()}
 
+    @property
+    def has_state(self) -> bool:
+        """Whether anything is kept that belongs to the parameters' present values."""
+        return bool(self.variables() or link_state.tensors(self.link_state) or self.in_flight)
+
     def load_variables(self, variables: dict[str, Any]) -> None:
         vars(self.state).update(variables)
         self._move_variables()

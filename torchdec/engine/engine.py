@@ -129,7 +129,7 @@ class Engine:
         The other parameters of those blocks go on from their answers.
         """
         for block in self.blocks:
-            if not block.started or block.parameters.keys().isdisjoint(overwritten) or not block.variables():
+            if not block.started or block.parameters.keys().isdisjoint(overwritten) or not block.has_state:
                 continue
             block.relink()
             values = block.split(block.x)

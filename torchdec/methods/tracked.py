@@ -193,14 +193,15 @@ def _pull_together(
     pulls = (block.link_state["age"] >= PULL_FROM_AGE) & (lower > 1)
     if not pulls.any():
         return
-    size, pace = np.maximum(numbers[rows[0]], numbers[rows[1]]).T
+    once = (pulls & (ends.mirror < np.arange(len(pulls)))).nonzero()[0]  # A link's two ends have one gain.
+    size, pace = np.maximum(numbers.take(rows[0][once], axis=0), numbers.take(rows[1][once], axis=0)).T
     near, far = neighbours.rows(x)
-    once = (pulls & (ends.mirror < np.arange(len(pulls)))).nonzero()[0]  # A link's two ends have one distance.
-    distance = np.zeros(len(pulls) + 1)  # The last entry is for the far ends on other ranks.
-    distance[once] = distance[ends.mirror[once]] = _lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
-    allowed = np.divide(LONGEST_PULL * size, distance[:-1], np.zeros(len(pulls)), where=distance[:-1] > 0)
-    gain = np.minimum(PULL * lower / np.maximum(ends.degree, ends.far_degree) / (round_step * pace), allowed)
-    block.shift_dual(neighbours, x, weights=-gain * block.link_state["weight"])
+    distance = _lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
+    allowed = np.divide(LONGEST_PULL * size, distance, np.zeros(len(once)), where=distance > 0)
+    higher = np.maximum(ends.degree[once], ends.far_degree[once])
+    gain = np.zeros(len(pulls) + 1)  # The last entry is for the far ends on other ranks.
+    gain[once] = gain[ends.mirror[once]] = np.minimum(PULL * lower[once] / higher / (round_step * pace), allowed)
+    block.shift_dual(neighbours, x, weights=-gain[:-1] * block.link_state["weight"])
 
 
 def _share_numbers(block: Block[State], neighbours: Neighbours, numbers: np.ndarray, heard: np.ndarray) -> None:

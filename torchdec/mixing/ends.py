@@ -152,11 +152,19 @@ def _table_of_ends(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.nd
         degree[second[link]] += 1
     table = np.empty((6, 2 * len(first)), np.int64)
     is_regular = True
-    for end in range(table.shape[1]):
-        low, high = first[end // 2], second[end // 2]
-        i, j = (high, low) if end % 2 else (low, high)
-        for row, value in enumerate((i, j, 2 * (low * n + high) + end % 2, end ^ 1, degree[i], degree[j])):
-            table[row, end] = value
+    number, neighbour, keys = table[0], table[1], table[2]
+    mirror, near_degree, far_degree = table[3], table[4], table[5]
+    for link in range(len(first)):
+        i, j = first[link], second[link]
+        lower, higher = 2 * link, 2 * link + 1
+        number[lower] = neighbour[higher] = i
+        number[higher] = neighbour[lower] = j
+        keys[lower] = 2 * (i * n + j)
+        keys[higher] = keys[lower] + 1
+        mirror[lower] = higher
+        mirror[higher] = lower
+        near_degree[lower] = far_degree[higher] = degree[i]
+        near_degree[higher] = far_degree[lower] = degree[j]
         is_regular &= degree[i] == degree[j]
     return table, is_regular
 
