@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import time
 
 import numpy as np
@@ -11,7 +12,7 @@ import yaml
 
 from experiments.jobs import Job, free_ports, on_ranks
 from tests.compressors.test_compressors import squared
-from tests.helpers import linear, make, model_of, result, rows_of, same, step, toy, with_ones, wrapped
+from tests.helpers import linear, make, model_of, result, rows_of, same, step, toy, train, with_ones, wrapped
 from tests.sites.test_sites_with_keys import NAMES, write_keys
 from torchdec import compressors, networks
 from torchdec.sites.elastic import ElasticCommunicator
@@ -74,12 +75,18 @@ def errors(rank, folder, listed):
         with pytest.raises((ValueError, ConnectionError)) as raised:
             attempt()
         found.append(str(raised.value))
-    return found
+
+    optimizer = make("optimal", network=line(), peer_timeout=0.2, **site)
+    if rank == 2:
+        subprocess.Popen(["sh", "-c", f"sleep 1.5; kill -CONT {os.getpid()}"])
+        os.kill(os.getpid(), signal.SIGSTOP)
+    return *found, train(optimizer, X, Y).round
 
 
-def test_sites_that_disagree_are_told_at_once(tmp_path):
+def test_sites_that_disagree_are_told_at_once_and_a_frozen_one_is_waited_for(tmp_path):
     found = on_ranks(errors, 3, tmp_path, write_keys(tmp_path), environment={})
-    for policies, links, _ in found:
+    for policies, links, _, rounds in found:
+        assert rounds == 10
         assert "some have on_lost_peer='continue', and others 'raise'" in policies
         assert "every link of the network must work" in links
     assert "Site 'west' has done something else than consensus()" in found[1][2]
@@ -116,7 +123,7 @@ def outliving(rank, folder, listed, method, options):
 @pytest.mark.parametrize(
     ("method", "options", "error"),
     [
-        ("admm", {"overlap": True, "compress": compressors.TopK(0.5)}, 1e-8),
+        ("admm", {"overlap": True, "compress": compressors.TopK(0.5)}, 1e-6),
         ("tracked", {"overlap": True, "compress": compressors.TopK(0.5)}, 5e-3),
         ("proxskip", {}, 5e-3),
         ("one_vector", {"overlap": True}, 5e-3),

@@ -191,7 +191,7 @@ class SiteCommunicator(Communicator):
             "train the same parameters, and call consensus(), model.eval() and state_dict() at the same steps."
             if channel.alive
             else f"Lost {name} during {during}: it has ended, or has not answered in time. With on_lost_peer='raise', "
-            "restart all sites from the last checkpoint. If it is only slow, raise `timeout` and `peer_timeout`."
+            "restart all sites from the last checkpoint. If it is only slow, raise `timeout`."
         )
         self.close()
         return ConnectionError(text)

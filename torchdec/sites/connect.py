@@ -50,8 +50,10 @@ def communicator_for(
                 "With peers=, each site is one process, and its key tells which. Start it without torchrun or "
                 "WORLD_SIZE, and leave process_group out."
             )
-        kind = SiteCommunicator if on_lost_peer == "raise" else ElasticCommunicator
-        return kind(peer_lists.with_keys(peers, key), timeout, peer_timeout)
+        listed = peer_lists.with_keys(peers, key)
+        if on_lost_peer == "raise":  # A site that is silent for a while is waited for, as the job needs it.
+            return SiteCommunicator(listed, timeout, timeout)
+        return ElasticCommunicator(listed, timeout, peer_timeout)
     if on_lost_peer == "raise" or (group is None and rendezvous.size() == 1):
         return Communicator(group, timeout)
     place = (rendezvous.rank(), rendezvous.size())
