@@ -48,9 +48,14 @@ def load(tmp_path):
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs `torchdec` in this process, in a scratch folder. Training writes to the folder `out`."""
+    from hydra._internal.hydra import Hydra
+
     from torchdec.cli.main import main
 
     monkeypatch.chdir(tmp_path)
+    # Hydra composes the whole config once more to read this key, which takes a third of a short command's time.
+    read = Hydra.get_mode
+    monkeypatch.setattr(Hydra, "get_mode", lambda *a, **k: read(*a, **k) if "hydra.mode" in str(sys.argv) else None)
 
     def run(line, *more, out="run", ok=True):
         words = [*line.split(), *map(str, more)]

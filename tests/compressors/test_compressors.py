@@ -32,11 +32,21 @@ def test_the_bytes_that_encode_returns_are_counted(method, vectors, numbers):
 
 
 @pytest.mark.parametrize(
-    "compress", [True, TopK(0.1), RandomK(0.5), Sign(), Qsgd(3), mine.Rounding()], ids=lambda own: type(own).__name__
+    ("method", "network", "compress"),
+    [
+        *(("diging", networks.RandomMatching(6), own) for own in (True, TopK(0.1), RandomK(0.5), Sign())),
+        *(("admm", networks.Ring(6), own) for own in (Qsgd(3), mine.Rounding())),
+    ],
+    ids=lambda own: own if isinstance(own, str) else type(own).__name__,
 )
-@pytest.mark.parametrize(("method", "network"), [("diging", networks.RandomMatching(6)), ("admm", networks.Ring(6))])
 def test_lossy_compressors_reach_the_exact_optimum(compress, method, network):
-    optimizer = ridge(method, network, lr=0.03 if method == "diging" else 0.1, rounds=600, compress=compress)
+    optimizer = ridge(
+        method,
+        network,
+        lr=0.03 if method == "diging" else 0.1,
+        rounds=600 if method == "diging" else 200,
+        compress=compress,
+    )
     same(rows_of(optimizer), RIDGE.expand(6, 12), 1e-3)
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass, field, make_dataclass
+from functools import cache
 from typing import Any, cast, get_type_hints
 
 from hydra.core.config_store import ConfigStore
@@ -91,6 +92,7 @@ class Comparison:
     grids: dict[str, Any] = field(default_factory=dict)
 
 
+@cache
 def register() -> None:
     schemas = {"run": _schema(TrainConfig, bases=(Run,)), "data": Source, "partition": Partition}
     # config.yaml has set these.
