@@ -87,7 +87,7 @@ def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: l
     result.seconds = seconds
     result.notes = notes
 
-    writes = leads or comm.is_elastic or bool(comm.site_names)  # These cannot count on one another's disks.
+    writes = leads or comm.has_own_files
     if writes and is_superseded(result, comm.own_rank, directory, began):
         _log.warning(f"The other ranks have ended without this one. Their result stays in {directory}.")
         directory = checkpoints.own_folder

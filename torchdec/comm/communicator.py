@@ -67,6 +67,11 @@ class Communicator:
         return self.size
 
     @property
+    def has_own_files(self) -> bool:
+        """Whether each rank writes for itself. Sites, and ranks that may be lost, cannot count on another's disk."""
+        return self.is_elastic or bool(self.site_names)
+
+    @property
     def own_rank(self) -> int:
         """This rank's number in the whole job."""
         return self.rank

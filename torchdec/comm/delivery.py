@@ -56,7 +56,7 @@ class Delivery:
         self.size = sum(self._widths) * len(ends.links.first) * (1 if ends.links.directed else 2)  # over all links
         self.has_crossed = transport.comm.size > 1
         if self.has_crossed:
-            peers = ends.ranks[ends.neighbour]
+            peers = ends.far_ranks
             self._routes = {
                 peer: _Route.of(ends, peers == peer) for peer in sorted({*peers.tolist()} - {transport.comm.rank})
             }
@@ -120,7 +120,7 @@ class Delivery:
         ends = self._ends
         routes = {peer: route for peer, route in self._routes.items() if peer not in self._missing}
         pieces = {peer: self._inbox[peer].split(self._sizes(route)) for peer, route in routes.items()}
-        holds = ~np.isin(ends.ranks[ends.neighbour], self._missing) if self._missing else None
+        holds = ~np.isin(ends.far_ranks, self._missing) if self._missing else None
         arrived = []
         for place, part in enumerate(self._parts):
             far = np.where(ends.mirror < 0, part.near, part.far)

@@ -22,7 +22,7 @@ def _choose(parts: list[Part], compress: bool | Compressor, own: Codecs) -> Code
     """`own` is the method's choice. A subclass that sends other tensors than its parent cannot use that."""
     if len(own) != len(parts):
         own = [None] * len(parts)
-        compress = compress and (_DEFAULT if compress is True else compress)
+        compress = _DEFAULT if compress is True else compress
     if isinstance(compress, bool):
         return own
     return [_codec(part, compress, codec) for part, codec in zip(parts, own, strict=True)]

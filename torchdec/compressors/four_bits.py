@@ -19,6 +19,7 @@ from torchdec.compressors.base import Codec, Context, Packed
 from torchdec.compressors.codecs import require_real
 from torchdec.mixing import Part
 from torchdec.mixing.message import select_rows
+from torchdec.mixing.product import as_array
 from torchdec.support.randomness import uniform
 
 # The rotation mixes numbers that lie far apart, and so come from all layers, and then some that lie side by side.
@@ -61,7 +62,7 @@ class FourBits:
 
     def distances(self, arrived: Bits, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the root mean square difference between these rows, and whether each can read the other."""
-        numbers = arrived.numbers.cpu().double().numpy()
+        numbers = as_array(arrived.numbers)
         distance = np.sqrt(np.square(numbers[own, 1:] - numbers[other, 1:]).mean(axis=1))
         return distance, distance <= _READABLE_UP_TO * np.minimum(numbers[own, 0], numbers[other, 0])
 

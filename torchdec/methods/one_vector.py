@@ -16,6 +16,7 @@ from torchdec.methods.block import Block, Clock, Rows
 from torchdec.methods.state import MethodState
 from torchdec.mixing import Message, Neighbours
 from torchdec.mixing.ends import ELSEWHERE, find
+from torchdec.mixing.product import as_array
 
 LARGEST_EIGENVALUE = 4 / 3
 PERSISTENT_ROUNDS = 2
@@ -182,8 +183,8 @@ def _is_packed(blocks: Blocks) -> bool:
 
 def _limit_correction(blocks: Blocks, movement: Tensor, neighbours: Neighbours) -> None:
     first = blocks[0].state
-    largest = first.movement.real.cpu().double().numpy().copy()
-    heard = movement.cpu().double().numpy()[neighbours.rows(movement)[1]]
+    largest = as_array(first.movement.real).copy()
+    heard = as_array(movement)[neighbours.rows(movement)[1]]
     np.maximum.at(largest, neighbours.ends.worker, MOVEMENT_MEMORY * heard)
     first.movement = torch.from_numpy(largest).to(first.movement.real)
     length = MEMORY * _length([block.state.p for block in blocks])
@@ -214,7 +215,7 @@ def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours) -> None:
     """Two workers that are too far apart to read each other leave their link out, and both widen their grids."""
     first = blocks[0].state
     own = neighbours.ends.worker
-    seen = first.expected_distance.cpu().double().numpy()[:, 0].copy()  # Without a link, the distance only grows.
+    seen = as_array(first.expected_distance)[:, 0].copy()  # Without a link, the distance only grows.
     seen[own] *= DISTANCE_MEMORY / DISTANCE_MARGIN
     np.maximum.at(seen, own, neighbours.distances(x))
     first.distance = torch.from_numpy(seen[:, None]).to(first.expected_distance)

@@ -80,6 +80,11 @@ class LinkEnds:
         return values if self._places is None else values[self._places]
 
     @property
+    def far_ranks(self) -> np.ndarray:
+        """The rank that holds each far end."""
+        return self.ranks[self.neighbour]
+
+    @property
     def pulls(self) -> np.ndarray:
         """The entries of a row-stochastic matrix: a user's own, or equal shares for a worker and all that it hears."""
         return self.of_own(self._all_pulls)

@@ -83,7 +83,7 @@ def forget(state: LinkState, ranks: list[int] | None = None) -> None:
     """Let the links to these ranks, or else all links, begin again with zeros."""
     if state._variables:
         ends = state._ends
-        is_kept = ranks is not None and ~np.isin(ends.ranks[ends.neighbour], ranks)
+        is_kept = ranks is not None and ~np.isin(ends.far_ranks, ranks)
         _move(state, np.where(is_kept, np.arange(len(ends)), ELSEWHERE))
 
 

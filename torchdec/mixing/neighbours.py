@@ -230,7 +230,7 @@ def flows(neighbours: Neighbours, v: Tensor, divide_by: Tensor | None, weights: 
     ends = neighbours.ends
     near, far = neighbours.rows(v)
     weights = neighbours._weights(weights, divide_by)
-    peers = ends.ranks[ends.neighbour]
+    peers = ends.far_ranks
     for peer in set(peers.tolist()) - {ends.ranks[ends.own.start]}:
         crossing = peers == peer
         to = np.zeros(crossing.sum(), np.int64)

@@ -12,11 +12,9 @@ from torchdec.networks.base import Network, digest
 from torchdec.networks.convert import read
 from torchdec.networks.links import Links
 
-_WEIGHTINGS = ("metropolis", "laplacian", "given")
-
 
 class _Repeating(Network):
-    _weightings = _WEIGHTINGS
+    _weightings = given.WEIGHTINGS
 
     def _repeat(self, rounds: list[Links]) -> None:
         self._rounds = rounds
@@ -78,7 +76,7 @@ class FromFunction(Network):
         weights: as for `Cycle`.
     """
 
-    _weightings = _WEIGHTINGS
+    _weightings = given.WEIGHTINGS
 
     def __init__(self, function: Callable[[int], Any], num_workers: int, *, weights: str | None = None) -> None:
         super().__init__(num_workers, "metropolis" if weights is None else weights)

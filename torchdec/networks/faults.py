@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdec.networks.base import Network
+from torchdec.networks.given import WEIGHTINGS
 from torchdec.networks.links import Links, from_arcs, metropolis
 from torchdec.support import checks
 from torchdec.support.randomness import uniform
@@ -18,7 +19,7 @@ from torchdec.support.randomness import uniform
 class _Fault(Network):
     """The links that survive get the weights of their new graph, or keep those that a user has given."""
 
-    _weightings = ("metropolis", "laplacian", "given")
+    _weightings = WEIGHTINGS
 
     def __init__(self, network: Network, **options: object) -> None:
         if not isinstance(network, Network):

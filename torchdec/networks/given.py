@@ -8,6 +8,7 @@ from scipy import sparse
 
 from torchdec.networks.links import Links
 
+WEIGHTINGS = ("metropolis", "laplacian", "given")  # of the networks that can hold a user's own weights
 _ROUNDING = 1e-6  # It is that of float32.
 
 

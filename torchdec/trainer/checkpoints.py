@@ -26,7 +26,7 @@ class Checkpoints:
     def __init__(self, comm: Communicator, directory: Path) -> None:
         self._comm = comm
         self.directory = directory
-        self._is_own = comm.is_elastic or bool(comm.site_names)
+        self._is_own = comm.has_own_files
         self._is_in_step = self._is_own and not comm.is_elastic
         self._is_ahead = False  # whether the file is of a round that other sites have not saved
         self.own_folder = directory / f"rank_{comm.rank}" if self._is_own else directory
