@@ -14,7 +14,7 @@ defaults:
 tolerance: null
 # The number of rounds. With null it is 300, or at most 5,000 when training to a tolerance.
 rounds: null
-# The number of local steps in a round. With null it is 8.
+# The number of local steps in a round. With null it is 8. A slow site may take fewer than the others.
 local_steps: null
 # The step size. With null it follows from the scale of the data.
 lr: null
@@ -43,6 +43,10 @@ faults:
   offline: 0.0
   # For how many rounds at a time a worker is offline.
   offline_rounds: 10
+  # Whether a worker that is offline also stops training, as a frozen machine does.
+  pause: false
+  # The rounds that a message takes. Above 0, it implies `overlap`.
+  delay: 0
   # The rounds `[start,stop]` between which the two halves of the workers lose each other.
   split: null
   # The directory of a run with `on_lost_peer=continue`. Links then fail as they really did there.
@@ -68,7 +72,11 @@ key: null
 # With `raise`, a lost rank is an error. With `continue`, training goes on without it. With null, `peers` implies
 # `continue` if the method can, and otherwise it is `raise`.
 on_lost_peer: null
-# The seconds for which a rank waits for another that is slow, or has yet to start.
+# With `continue`, training starts once so many sites are there, and the others join later. With null it needs all.
+min_sites: null
+# Whether a model may replace a saved one that covers more sites. With false it goes to the site's own folder then.
+replace_model: false
+# The seconds for which a rank waits for another that is silent, or has yet to start.
 timeout: 300.0
 # With `continue`, the seconds without a sign of life after which a rank counts as lost.
 peer_timeout: 2.0

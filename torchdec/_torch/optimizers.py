@@ -1,6 +1,7 @@
 """Private names of `torch.optim`, and its agreements with schedulers and with `GradScaler`."""
 
 import copy
+import gc
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
@@ -8,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 add_param_group = inspect.unwrap(Optimizer.add_param_group)
 """torch's method without the wrapper that hides it from `torch.compile`, whose first call takes seconds."""
@@ -57,6 +59,15 @@ def load_with_hooks(optimizer: Optimizer, saved: Any, load: Callable[[dict[str, 
 def mark_stepped(optimizer: Optimizer) -> None:
     """Tell the optimizer's schedulers that it has stepped. They warn if they are stepped first."""
     vars(optimizer)["_opt_called"] = True
+
+
+def has_plateau_scheduler(*optimizers: Optimizer) -> bool:
+    """Every other scheduler leaves an "initial_lr" in the groups. This one shows only by holding the optimizer."""
+    return any(
+        isinstance(holder, ReduceLROnPlateau)
+        or (type(holder) is dict and {"optimizer", "num_bad_epochs"} <= holder.keys())
+        for holder in gc.get_referrers(*optimizers)
+    )
 
 
 def step_despite_overflow(optimizer: Optimizer) -> None:

@@ -20,6 +20,7 @@ from torchdec.compressors import Compressor
 from torchdec.data import dataset, partition
 from torchdec.data.dataset import Dataset
 from torchdec.data.source import Source
+from torchdec.data.statistics import DistributedStats
 from torchdec.linear.task import LinearTask
 from torchdec.methods.base import Method
 from torchdec.networks import Network
@@ -48,6 +49,7 @@ class Job:
     method: Method
     config: TrainConfig
     data: Dataset | None
+    first_workers: int  # those of the job's start
     make_task: Callable[..., SupervisedTask] | None = None  # from the arguments of a `SupervisedTask`
 
 
@@ -69,20 +71,25 @@ def build(config: dict[str, Any], report: Report, comm: Communicator | None = No
         instance = HardInstance(network.num_workers, **_options(config["problem"]))
         if isinstance(chosen, methods.Optimal) and chosen.radius is None:
             chosen = replace(chosen, radius=instance.radius)
-        return Job(HardTask(instance), _faulty(network, config), chosen, train_config, None)
+        return Job(HardTask(instance), _faulty(network, config), chosen, train_config, None, network.num_workers)
 
     objective = Objective.named(**_options(config["problem"]))
     data = _data(config["data"], objective, train_config, report, comm)
-    network = _network(config, len(data.sites) if data.sites else _WORKERS)
-    workers, layout = _assign_workers(
-        data, network, config["partition"], train_config.seed, comm or Communicator(), report
-    )
+    comm = comm or Communicator()
+    if data.holders is not None and comm.is_elastic:
+        network, first_workers, workers, layout = _for_joining(config, data, comm, report)
+    else:
+        network = _network(config, len(data.sites) if data.sites else _WORKERS)
+        first_workers = network.num_workers
+        workers, layout = _assign_workers(data, network, config["partition"], train_config.seed, comm, report)
     weights = objective.row_weights(data.targets, data.classes or (), totals=data.rows_by_class)
     features = data.features
     targets = data.targets
-    if comm and comm.is_elastic and not layout:  # What is reported is then about the ranks that are there.
-        holders = np.repeat(np.arange(comm.size), np.diff(divide(network.num_workers, comm.size)))
-        own = holders[workers] == comm.rank
+    if comm.is_elastic and not layout:  # What is reported is then about the ranks that are there.
+        if comm.world_size > (first_ranks := DistributedStats(comm).once("ranks", lambda: comm.world_size)):
+            raise ValueError("A site can be added only to a job in which each site has its own files, with data=file.")
+        holders = np.repeat(np.arange(first_ranks), np.diff(divide(network.num_workers, first_ranks)))
+        own = holders[workers] == comm.own_rank
         features = features[own]
         targets = targets[own]
         workers = workers[own]
@@ -95,7 +102,33 @@ def build(config: dict[str, Any], report: Report, comm: Communicator | None = No
     network = _faulty(network, config)
     if layout and np.any(np.diff(layout.order) < 0):
         network = Renumbered(network, layout.order)
-    return Job(task, network, chosen, train_config, data, make_task)
+    return Job(task, network, chosen, train_config, data, first_workers, make_task)
+
+
+def _for_joining(
+    config: dict[str, Any], data: Dataset, comm: Communicator, report: Report
+) -> tuple[Network, int, np.ndarray, ShardLayout | None]:
+    """Return the network, its size at the start, and what `_assign_workers` does.
+
+    Each file that was there at the start is a worker, and so is each other rank, whatever files it brings.
+    """
+    assert data.holders is not None and data.sites is not None and data.site_of_row is not None
+    first = data.holders[: data.first_sites]
+    first_ranks = DistributedStats(comm).once("ranks", lambda: comm.world_size)
+    absent = [rank for rank in range(first_ranks) if rank not in first]
+    if comm.world_size < first_ranks:
+        raise ValueError(f"The job has begun with {first_ranks} sites, but the peers file lists {comm.world_size}.")
+    network = _network(config, len(first) + len(absent))
+    if not absent and comm.world_size == first_ranks:
+        return network, network.num_workers, *_assign_workers(data, network, {}, 0, comm, report)
+    if isinstance(network, networks.Trace) or network.num_workers != len(first) + len(absent):
+        raise ValueError("For a job that sites join, leave network.num_workers out, and do not use a trace.")
+    holders = np.sort([*first, *absent, *range(first_ranks, comm.world_size)])
+    own = np.flatnonzero(holders == comm.own_rank)
+    places = np.flatnonzero(np.array(data.holders) == comm.own_rank)
+    workers = own[np.minimum(np.searchsorted(places, data.site_of_row), len(own) - 1)]
+    layout = ShardLayout.by_site(comm, holders, np.bincount(workers, minlength=len(holders)))
+    return network.resized(len(holders)), network.num_workers, workers, layout
 
 
 def _assign_workers(
@@ -202,10 +235,15 @@ def _network(config: dict[str, Any], usual_workers: int) -> Network:
 def _faulty(network: Network, config: dict[str, Any]) -> Network:
     faults = config["faults"]
     seed = config["seed"]
+    if faults["pause"] and not faults["offline"]:
+        raise ValueError("faults.pause is for workers that are offline. Set faults.offline too.")
+    if faults["delay"]:
+        network = networks.Delay(network, faults["delay"])
     if faults["link_loss"]:
         network = networks.LinkLoss(network, faults["link_loss"], burst=faults["burst"], seed=seed)
     if faults["offline"]:
-        network = networks.Offline(network, faults["offline"], duration=faults["offline_rounds"], seed=seed)
+        spells = {"duration": faults["offline_rounds"], "seed": seed, "pause": faults["pause"]}
+        network = networks.Offline(network, faults["offline"], **spells)
     if faults["split"] is not None:
         if len(faults["split"]) != 2:
             raise ValueError(f"faults.split must be two rounds, [start,stop]; got {faults['split']}.")

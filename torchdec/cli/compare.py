@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from torchdec.tuning import search, tables
 from torchdec.tuning.search import Candidate, Case
 
 
-def compare(composed: DictConfig, directory: Path) -> None:
+def compare(composed: DictConfig, directory: Path, accept: Callable[[], None]) -> None:
     config = schema.plain(composed)
     if rendezvous.size() > 1:
         raise ValueError("torchdec compare runs on one process. Start it without torchrun.")
@@ -54,6 +55,7 @@ def compare(composed: DictConfig, directory: Path) -> None:
     measure = "worst worker's " + ("objective" if optima[0] is None else "gap")
     table = tables.table(curves)
     text = tables.as_text(table, measure)
+    accept()
     for name, content in {
         "curves.csv": curves.to_csv(index=False),
         "table.csv": table.to_csv(index=False),

@@ -1,5 +1,6 @@
 """The entry point: Hydra for training and comparing, `predict` and `keygen`, and errors without tracebacks."""
 
+import copy
 import logging
 import os
 import sys
@@ -48,7 +49,9 @@ def main() -> None:
 
 
 def _run_hydra(action: str, verbose: bool) -> None:
-    arguments = sys.argv[1:] = list(map(overrides.with_quotes, sys.argv[1:]))
+    arguments = list(map(overrides.with_quotes, sys.argv[1:]))
+    subdir = launch.take_subdir(arguments)
+    sys.argv[1:] = arguments
     name = "config" if action == "train" else action
     sweeping = any(word in ("-m", "hydra.mode=MULTIRUN") or word.startswith("--m") for word in arguments)
     added = launch.hydra_overrides(arguments, sweeping) + (overrides.for_sweep(arguments) if sweeping else [])
@@ -60,7 +63,9 @@ def _run_hydra(action: str, verbose: bool) -> None:
     def job(config: DictConfig) -> None:
         _start_logging()
         run = getattr(import_module(f"torchdec.cli.{action}"), action)  # --help need not wait for pandas.
-        if _guarded(lambda: run(config, Path(HydraConfig.get().runtime.output_dir)), verbose):
+        directory = Path(HydraConfig.get().runtime.output_dir)
+        accept = partial(launch.save_settings, copy.deepcopy(config), directory, subdir)
+        if _guarded(lambda: run(config, directory, accept), verbose):
             failed.append(config)
             if HydraConfig.get().mode == RunMode.MULTIRUN:  # The sweep's other jobs run all the same.
                 raise _Failed

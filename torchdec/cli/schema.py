@@ -47,6 +47,8 @@ class Faults:
     burst: int = MISSING
     offline: float = MISSING
     offline_rounds: int = MISSING
+    pause: bool = option(MISSING, implied=False)
+    delay: int = option(MISSING, implied=0)
     split: list[int] | None = MISSING
     replay: str | None = option(MISSING, implied=None)
 

@@ -21,24 +21,27 @@ def run_settings(config: dict[str, Any], job: Job) -> Settings:
     settings = {key: value for key, value in config.items() if key not in free}
     for group in ("data", "network"):
         settings[group] = {key: value for key, value in settings[group].items() if key not in PATHS}
-    settings["network"]["num_workers"] = job.network.num_workers
+    settings["network"]["num_workers"] = job.first_workers
     if settings["method"]["name"] == "auto":
         settings["method"] = {"name": job.method.name} | vars(job.method)
     settings["rounds"] = job.config.rounds if job.task.form_of(job.method, job.config).has_horizon else None
     settings["local_steps"] = job.config.local_steps
     settings["data fingerprint"] = job.data and job.data.fingerprint
+    if job.data and job.data.own_fingerprint:
+        settings["own data fingerprint"] = job.data.own_fingerprint
     return settings
 
 
 def shared_by_ranks(settings: Settings) -> Settings:
-    """Return the settings without those of how to read a file, in which the sites may differ."""
-    return settings | {"data": {key: value for key, value in settings["data"].items() if key not in _OF_ONE_FILE}}
+    """Return the settings without those in which the sites may differ: their pace, and how they read their files."""
+    shared = {key: value for key, value in settings.items() if key not in ("local_steps", "own data fingerprint")}
+    return shared | {"data": {key: value for key, value in settings["data"].items() if key not in _OF_ONE_FILE}}
 
 
 def needed_for_reading(config: dict[str, Any]) -> Settings:
     """Return what the ranks must agree on before they tell each other about their data."""
     data = config["data"] | {key: "set" if config["data"].get(key) else None for key in PATHS}
-    return shared_by_ranks({"data": data, "problem": config["problem"], "seed": config["seed"]})
+    return shared_by_ranks({"data": data, **{key: config[key] for key in ("problem", "model", "seed")}})
 
 
 def follow_checkpoint(config: dict[str, Any], saved: Settings | None) -> None:
@@ -68,7 +71,9 @@ def hparams(config: dict[str, Any]) -> dict[str, Any]:
     shown["overlap"] = config["overlap"] or None
     shown["data"] = Path(str(config["data"].get("path") or config["data"]["name"])).name
     shown |= {group: config[group]["name"] for group in ("partition", "problem", "model", "network")}
-    shown |= {f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "split")}
+    shown |= {
+        f"faults.{key}": config["faults"][key] or None for key in ("link_loss", "offline", "pause", "delay", "split")
+    }
     known = ("name", "num_workers", "weight_decay", "l1")
     for group in ("problem", "model", "network", "method"):
         shown |= {f"{group}.{key}": value for key, value in config[group].items() if key not in known}

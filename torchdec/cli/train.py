@@ -1,10 +1,13 @@
 """One job of the command, from its config to its files."""
 
+import itertools
 import logging
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +18,14 @@ from torchdec.cli.build import Job, build, named_method, with_typed_paths
 from torchdec.cli.summary import summary
 from torchdec.comm import Communicator, rendezvous
 from torchdec.data import sites
+from torchdec.membership.precedence import may_replace
 from torchdec.sites.connect import communicator_for, lost_peer_policy
+from torchdec.sites.elastic import ElasticCommunicator
 from torchdec.support import checks
 from torchdec.trainer import run_dir
 from torchdec.trainer.checkpoints import Checkpoints, on_first_rank
 from torchdec.trainer.recording import fit_and_record
-from torchdec.trainer.result import Result, conclude, is_superseded, log_certificate
+from torchdec.trainer.result import Result, conclude, log_certificate, note_coverage, saved_coverage
 from torchdec.trainer.site_results import SiteComparison
 from torchdec.trainer.trainer import Trainer
 
@@ -28,8 +33,11 @@ _log = logging.getLogger("torchdec")  # Its messages are kept in the result.
 _progress = logging.getLogger("torchdec.progress")
 
 
-def train(composed: DictConfig, directory: Path) -> None:
-    """What the readers guessed and what the library warned of is logged, and kept in the result."""
+def train(composed: DictConfig, directory: Path, accept: Callable[[], None]) -> None:
+    """What the readers guessed and what the library warned of is logged, and kept in the result.
+
+    `accept` is called once nothing can refuse the run any more. Until then, no file in the directory changes.
+    """
     notes: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
@@ -42,7 +50,7 @@ def train(composed: DictConfig, directory: Path) -> None:
             warnings.showwarning = lambda message, *source: _log.info(message)  # type: ignore[assignment]
             config = schema.plain(composed)
             with closing(_communicator(config)) as comm:
-                _train(config, comm, directory, notes)
+                _train(config, comm, directory, notes, accept)
     finally:
         _log.removeFilter(keep)
 
@@ -56,14 +64,17 @@ def _communicator(config: dict[str, Any]) -> Communicator:
     if peers and config["data"].get("path"):  # The other sites should not wait, and then fail, for a mistyped path.
         sites.require_any(with_typed_paths(config["data"])["path"], "data.path")
     group = rendezvous.join(timeout) if on_lost_peer == "raise" else None
-    return communicator_for(group, timeout, on_lost_peer, config["peer_timeout"], peers, key)
+    return communicator_for(group, timeout, on_lost_peer, config["peer_timeout"], peers, key, config["min_sites"])
 
 
-def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: list[str]) -> None:
+def _train(
+    config: dict[str, Any], comm: Communicator, directory: Path, notes: list[str], accept: Callable[[], None]
+) -> None:
     checkpoints = Checkpoints(comm, directory)
     saved = checkpoints.read(config["resume"])
     settings.follow_checkpoint(config, saved and saved["settings"])
     comm.check_same_config(settings.needed_for_reading(config))
+    checkpoints.recall(saved, settings.needed_for_reading(config))
     job = build(config, _log.info, comm, saved)
     identity = settings.run_settings(config, job)
     in_step = {key: getattr(job.config, key) for key in ("rounds", "tolerance", "checkpoint_every", "log_every")}
@@ -77,25 +88,32 @@ def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: l
         _progress.info("No checkpoint yet; starting anew.")
     del saved
     exact = job.config.exact
-    optimum = None if exact is False else on_first_rank(comm, lambda: job.task.optimum(bool(exact)))
+    optimum = None if exact is False else _optimum(comm, job, bool(exact))
+    comm.end_start_up()
+    accept()
 
-    began = time.time()
     timer = time.perf_counter()
-    fit_and_record(trainer, directory, lambda: checkpoints.save(trainer, identity), optimum, settings.hparams(config))
-    seconds = time.perf_counter() - timer
-    result, leads = _conclude(trainer, job, optimum)
+    save = partial(checkpoints.save, trainer, identity)
+    outcome = None
+    for attempt in itertools.count():
+        fit_and_record(trainer, directory, save, optimum, settings.hparams(config), goes_on=attempt > 0)
+        seconds = time.perf_counter() - timer
+        if outcome := _conclude(trainer, job, optimum):
+            break
+    assert outcome is not None
+    result, leads = outcome
     result.seconds = seconds
     result.notes = notes
 
     writes = leads or comm.has_own_files
-    if writes and is_superseded(result, comm.own_rank, directory, began):
-        _log.warning(f"The other ranks have ended without this one. Their result stays in {directory}.")
+    if not _may_replace(result, directory, comm, job.config.replace_model):
         directory = checkpoints.own_folder
+        directory.mkdir(exist_ok=True)
     elif leads or comm.site_names:
         log_certificate(result, directory)
     try:
         if writes:
-            _save_model(trainer, job, config, directory)
+            _save_model(trainer, job, config, directory, result.covered_ranks)
     finally:  # Also with a full disk, this rank may be the only way from one site to another.
         if job.data and job.data.sites and job.make_task and (writes or job.data.holders):
             result.sites = SiteComparison(trainer, job.data, job.method, job.make_task, _log.warning).results()
@@ -104,22 +122,53 @@ def _train(config: dict[str, Any], comm: Communicator, directory: Path, notes: l
         print(summary(result, directory, comm.site_names[comm.own_rank] if comm.site_names else None))
 
 
-def _conclude(trainer: Trainer, job: Job, optimum: float | None) -> tuple[Result, bool]:
-    """Return the result, and whether this rank has led the ranks that are there."""
-    comm = trainer.comm
+def _optimum(comm: Communicator, job: Job, insist: bool) -> float | None:
+    if comm.is_elastic:  # No rank has all rows, so each comes to the same answer by itself.
+        return job.task.optimum(insist)
+    return on_first_rank(comm, lambda: job.task.optimum(insist))
 
-    def finish() -> tuple[Result, bool]:
-        return conclude(trainer, job.data, optimum, _log.info if comm.rank else _log.warning), comm.rank == 0
+
+def _conclude(trainer: Trainer, job: Job, optimum: float | None) -> tuple[Result, bool] | None:
+    """Return the result, and whether this rank has led the ranks that are there.
+
+    Return None if the run must go on, as the tolerance was reached by other ranks than those.
+    """
+    comm = trainer.comm
+    said: list[str] = []
+
+    def finish(can_go_on: bool) -> tuple[Result, bool] | None:
+        said.clear()
+        if can_go_on and not (trainer.stopping and trainer.stopping.still_holds()):
+            return None
+        return conclude(trainer, job.data, optimum, said.append), comm.rank == 0
 
     with comm.traffic.counted_as("results"):
-        outcome = comm.run_in_quorum(finish, "the result")
-    comm.stop_admitting()
+        outcome = comm.run_closing(finish, not trainer.engine.is_over)
+    if outcome and isinstance(comm, ElasticCommunicator):
+        note_coverage(outcome[0], comm, said.append)
+    for note in said if outcome else ():
+        (_log.warning if outcome and outcome[1] else _log.info)(note)
     return outcome
 
 
-def _save_model(trainer: Trainer, job: Job, config: dict[str, Any], directory: Path) -> None:
+def _may_replace(result: Result, directory: Path, comm: Communicator, is_asked: bool) -> bool:
+    """Return whether the new model may take the place of the one in the directory, and say so if not."""
+    saved = None if result.covered_ranks is None or is_asked else saved_coverage(directory)
+    if saved is None or may_replace(saved, result.covered_ranks or ()):
+        return True
+    _log.warning(
+        f"The model in {directory} covers {', '.join(map(comm.name, saved))}, and this one only "
+        f"{', '.join(map(comm.name, result.covered_ranks or ())) or 'others'}. So that one stays, and this one goes to "
+        f"{directory / f'rank_{comm.own_rank}'}. With replace_model=true, it would take its place."
+    )
+    return False
+
+
+def _save_model(trainer: Trainer, job: Job, config: dict[str, Any], directory: Path, covered: list[int] | None) -> None:
+    """The ranks that a model covers are written first, so that a crash leaves it protected."""
     rank = trainer.comm.own_rank
-    run_dir.save(directory / run_dir.MODEL, trainer.optimizer.model.state_dict(), rank)
     if job.data:
         described = {"classes": job.data.classes, "encoding": asdict(job.data.encoding), "model": config["model"]}
-        run_dir.save(directory / run_dir.ENCODING, described | {"loss": config["problem"]["loss"]}, rank)
+        described |= {"loss": config["problem"]["loss"]} | ({} if covered is None else {"covered_ranks": covered})
+        run_dir.save(directory / run_dir.ENCODING, described, rank)
+    run_dir.save(directory / run_dir.MODEL, trainer.optimizer.model.state_dict(), rank)

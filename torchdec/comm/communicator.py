@@ -34,6 +34,9 @@ class Communicator:
 
     rejoined = False  # whether this rank has joined a job that was running
     schedule_start = 0  # the round in which the schedule of the step sizes last began
+    is_left_behind = False  # whether the others have ended without this rank
+    is_finished = False  # whether all ranks have one model, so that a mean needs no message
+    is_working = False  # whether the ranks that are there have met, and are in the middle of something
     is_elastic = False  # whether the run goes on without a rank that is lost
     site_names: list[str] | None = None  # by rank, if the ranks are the sites of a peers file
     outages: Sequence[list[Any]] = ()  # [peer, first round without it, the round of its return or None]
@@ -67,6 +70,16 @@ class Communicator:
         return self.size
 
     @property
+    def founding_size(self) -> int:
+        """The number of ranks that were listed at the start. Those from this number on were added since."""
+        return self.world_size
+
+    @property
+    def joined(self) -> list[int]:
+        """The ranks that have taken part since the start."""
+        return list(range(self.world_size))
+
+    @property
     def has_own_files(self) -> bool:
         """Whether each rank writes for itself. Sites, and ranks that may be lost, cannot count on another's disk."""
         return self.is_elastic or bool(self.site_names)
@@ -78,13 +91,13 @@ class Communicator:
 
     @property
     def has_majority(self) -> bool:
-        """Whether more than half of all ranks take part. No other group can then be as large."""
-        return 2 * self.size > self.world_size
+        """Whether more than half of the ranks that have joined take part. No other group can then be as large."""
+        return 2 * self.size > len(self.joined)
 
     @property
     def is_minority(self) -> bool:
-        """Whether fewer than half of all ranks take part."""
-        return 2 * self.size < self.world_size
+        """Whether fewer than half of the ranks that have joined take part."""
+        return 2 * self.size < len(self.joined)
 
     @property
     def members(self) -> list[int]:
@@ -95,12 +108,33 @@ class Communicator:
         """Return what messages call a rank of the whole job."""
         return f"rank {rank}"
 
+    def site_name(self, rank: int) -> str:
+        """Return a rank's name in the peers file."""
+        return str(rank)
+
     def can_connect(self, a: int, b: int) -> bool:
         """Return whether two different ranks can ever have a connection."""
         return True
 
-    def stop_admitting(self) -> None:
-        """The run is ending, so a rank that starts from now on belongs to a later one."""
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        """Return what the ranks compute together once for the whole job. A rank that joins later is told it."""
+        return compute()
+
+    def recorded(self, prefix: str) -> dict[str, Any]:
+        """Return the results of `once` that are kept for ranks that join, and whose names begin with this."""
+        return {}
+
+    def recall(self, entries: dict[str, Any]) -> None:
+        """Take these for results of `once`, as when a job is resumed. Every rank must give the same."""
+
+    def end_start_up(self) -> None:
+        """All that a rank needs in order to join has been computed."""
+
+    def confirm(self) -> None:
+        """Wait until the last broadcast has arrived, if this process could otherwise end before that."""
+
+    def warn_of_missing(self, subject: str) -> None:
+        """Warn if ranks that have joined are not among the `members`."""
 
     def close(self) -> None:
         """A process group is its maker's to end."""
@@ -118,6 +152,13 @@ class Communicator:
     def run_in_quorum(self, function: Callable[[], T], during: str) -> T:
         """Return `function()`, run by all ranks that are there. If one is lost meanwhile, the others run it again."""
         return function()
+
+    def run_closing(self, function: Callable[[bool], T | None], can_go_on: bool) -> T | None:
+        """Return `function(can_go_on)` as `run_in_quorum` does, and end the job with the ranks that have run it.
+
+        Return None, and go on, if a rank is still training or the function returns None. It is told whether it may.
+        """
+        return function(False)
 
     def _post_batch(
         self, send: dict[int, Tensor], receive: dict[int, Tensor], during: str, tag: int
@@ -181,8 +222,11 @@ class Communicator:
         """Raise on every rank unless all have the same settings."""
 
         def first_mismatch(configs: list[dict[str, Any]]) -> str:
-            found = (checks.differences(configs[0], other, f"on {self.name(r)}") for r, other in enumerate(configs))
-            return next(filter(None, found), "").replace(" here but ", f" on {self.name(0)} but ")
+            first, *_ = names = list(map(self.name, self.members))
+            found = (
+                checks.differences(configs[0], other, f"on {name}") for name, other in zip(names, configs, strict=True)
+            )
+            return next(filter(None, found), "").replace(" here but ", f" on {first} but ")
 
         settings = {"the protocol version of torchdec": VERSION} | settings
         if mismatch := self.all_reduce_object(settings, first_mismatch, "start-up"):

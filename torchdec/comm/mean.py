@@ -1,30 +1,62 @@
 """The mean of stacked tensors over the workers of all ranks."""
 
-from typing import TypeVar
+import warnings
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdec.comm.communicator import Communicator
+from torchdec.support.text import abbreviate
 
 Key = TypeVar("Key")
 
 
 def mean_over_workers(stacked: dict[Key, Tensor], comm: Communicator) -> dict[Key, Tensor]:
-    """Return each tensor's mean over the rows of all ranks. Every rank must call it, and may have no rows."""
+    """Return each tensor's mean over the rows of all ranks. Every rank must call it, and may have no rows.
 
-    def overall(parts: list[tuple[int, dict[Key, Tensor]]]) -> dict[Key, Tensor]:
-        if not (parts := [part for part in parts if part[0]]):
-            return {}
-        counts = torch.tensor([count for count, _ in parts], dtype=torch.float64)
-        share = counts / counts.sum()
-        return {key: _mean(torch.stack([part[key].cpu() for _, part in parts]), share) for key in parts[0][1]}
-
+    A row that is not finite is left out of a tensor's mean if others are finite, with a warning.
+    """
     means = {key: _mean(rows) for key, rows in stacked.items() if len(rows)}
-    if comm.size == 1:
+    for key in _not_finite(means):
+        if chosen := _finite_among(list(stacked[key])):
+            means[key] = _mean(stacked[key][chosen])
+            _warn_of(key, "some workers")
+    if comm.size == 1 or comm.is_finished:
         return means
-    own = len(next(iter(stacked.values()))), means
-    return comm.run_in_quorum(lambda: comm.all_reduce_object(own, overall, "consensus()"), "consensus()")
+    is_part_of_more = comm.is_working
+    own = comm.own_rank, len(next(iter(stacked.values()))), means
+
+    def reduce() -> dict[Key, Tensor]:
+        overall, left_out = comm.all_reduce_object(own, _overall, "consensus()")
+        for key, ranks in left_out.items():
+            _warn_of(key, ", ".join(map(comm.name, ranks)))
+        if not is_part_of_more:
+            comm.confirm()
+            comm.warn_of_missing("This model")
+        return overall
+
+    with comm.traffic.counted_as("results", unless_set=True):
+        return comm.run_in_quorum(reduce, "consensus()")
+
+
+def _overall(parts: list[tuple[int, int, dict[Key, Tensor]]]) -> tuple[dict[Key, Tensor], dict[Key, list[int]]]:
+    """Return the means, and the ranks that were left out of each."""
+    if not (parts := [part for part in parts if part[1]]):
+        return {}, {}
+    ranks, counts, tables = zip(*parts, strict=True)
+
+    def mean(key: Key, chosen: Any) -> Tensor:
+        share = torch.tensor([counts[at] for at in chosen], dtype=torch.float64)
+        return _mean(torch.stack([tables[at][key].cpu() for at in chosen]), share / share.sum())
+
+    means = {key: mean(key, range(len(parts))) for key in tables[0]}
+    left_out = {}
+    for key in _not_finite(means):
+        if chosen := _finite_among([table[key] for table in tables]):
+            means[key] = mean(key, chosen)
+            left_out[key] = [rank for at, rank in enumerate(ranks) if at not in chosen]
+    return means, left_out
 
 
 def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:
@@ -33,3 +65,24 @@ def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:
         return rows[0].clone()
     offsets = (rows - rows[0]).masked_fill_(rows == rows[0], 0)  # Attention masks hold infinities.
     return rows[0] + (offsets.mean(dim=0) if share is None else torch.tensordot(share.to(rows), offsets, dims=1))
+
+
+def _not_finite(tensors: dict[Key, Tensor]) -> list[Key]:
+    """Return the keys of those whose sum is not finite. It waits for a device only once."""
+    sums = [t.sum().isfinite() for t in tensors.values()]
+    flags = torch.stack([flag.to(sums[0].device) for flag in sums]).tolist() if sums else []
+    return [key for key, is_finite in zip(tensors, flags, strict=True) if not is_finite]
+
+
+def _finite_among(rows: list[Tensor]) -> list[int]:
+    """Return the places of the finite rows, or none if there is nothing to leave out."""
+    chosen = [at for at, row in enumerate(rows) if row.isfinite().all()]
+    return chosen if len(chosen) < len(rows) else []
+
+
+def _warn_of(key: object, holder: str) -> None:
+    warnings.warn(
+        f"The values of {abbreviate([key])} are not finite at {holder}, so they were left out of the mean. A batch "
+        "with NaN spoils the statistics of a layer such as BatchNorm, even if its step is skipped.",
+        stacklevel=3,
+    )

@@ -6,22 +6,23 @@ from contextlib import contextmanager
 
 PURPOSES = ("rounds", "setup", "certificate", "logging", "results")
 """Reading the data counts as "setup", and checkpoints count as "results"."""
+_USUAL = "setup"
 
 
 class Traffic:
     def __init__(self) -> None:
         self.sent = dict.fromkeys(PURPOSES, 0)
         self.seconds_waited = 0.0  # for the messages of rounds
-        self._purpose = "setup"
+        self._purpose = _USUAL
 
     def add(self, size: int, purpose: str | None = None) -> None:
         self.sent[purpose or self._purpose] += size
 
     @contextmanager
-    def counted_as(self, purpose: str) -> Iterator[None]:
+    def counted_as(self, purpose: str, unless_set: bool = False) -> Iterator[None]:
         """Let the messages within this context have this purpose, unless they name their own."""
         former = self._purpose
-        self._purpose = purpose
+        self._purpose = former if unless_set and former != _USUAL else purpose
         try:
             yield
         finally:

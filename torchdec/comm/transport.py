@@ -28,18 +28,32 @@ class Transport:
     def __init__(self, network: Network, comm: Communicator, workers_per_rank: Sequence[int] | None = None) -> None:
         self.network = network
         self.comm = comm
-        self.bounds = divide(network.num_workers, comm.size, workers_per_rank)
-        self.own = range(self.bounds[comm.rank], self.bounds[comm.rank + 1])
+        self.bounds = divide(network.num_workers, comm.founding_size, workers_per_rank)
+        self._added = 1 if workers_per_rank else network.num_workers // comm.founding_size  # workers of a new rank
+        self.own = self.held_by(comm.own_rank)
         self.bytes_sent = 0  # over all links, as if every worker were a machine
         self.wire_bytes = 0  # by this process to others
 
+    def held_by(self, rank: int) -> range:
+        """Return a rank's workers. A site that is added to a running job brings new ones."""
+        if rank < len(self.bounds) - 1:
+            return range(self.bounds[rank], self.bounds[rank + 1])
+        first = self.bounds[-1] + (rank - len(self.bounds) + 1) * self._added
+        return range(first, first + self._added)
+
+    def grow(self, ranks: int) -> None:
+        """Give the network the workers of so many ranks. Raise a `ValueError` if it has a fixed size."""
+        if ranks >= len(self.bounds):
+            self.network = self.network.resized(self.held_by(ranks - 1).stop)
+            self.bounds = [0, *(self.held_by(rank).stop for rank in range(ranks))]
+            vars(self).pop("ranks", None)
+
     def outages(self) -> list[dict[str, Any]]:
         """Return when this rank's links to another rank were really missing."""
-        own_rank = self.bounds.index(self.own.start)
         found = []
         for peer, *rounds in self.comm.outages:
-            pair = sorted([own_rank, peer])
-            workers = [list(range(self.bounds[rank], self.bounds[rank + 1])) for rank in pair]
+            pair = sorted([self.comm.own_rank, peer])
+            workers = [list(self.held_by(rank)) for rank in pair]
             found.append({"ranks": pair, "workers": workers, "rounds": rounds})
         return found
 

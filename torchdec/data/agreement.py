@@ -1,15 +1,18 @@
 """Signs that the sites' files do not mean the same by the same column."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from torchdec.data.column_checks import ENOUGH_ROWS
 from torchdec.data.statistics import DistributedStats
 from torchdec.readers.table import Table
-from torchdec.support.text import Report, quoted
+from torchdec.support.text import Report, abbreviate, quoted
 
+_FEW_VALUES = 4
 _FAR_APART = 6  # powers of two. Centimetres and metres are farther apart than that, and pounds and kilograms are not.
 
 
@@ -29,6 +32,35 @@ def note_units(tables: list[Table], names: list[str], stats: DistributedStats, r
             report(
                 f"Warning: the values in the column {quoted(name)} are about {ratio:,g} times as large at "
                 f"{stats.site(largest)} as at {stats.site(smallest)}. Check that both use the same unit."
+            )
+
+
+def note_labels(
+    targets: np.ndarray, site_of_row: np.ndarray, classes: list[str], stats: DistributedStats, report: Report
+) -> None:
+    """Warn if no site has all classes, as when one writes yes and no, and another 1 and 0."""
+    own = np.unique(site_of_row * len(classes) + targets).tolist()
+    held = defaultdict(set)
+    for pair in sorted(pair for of_rank in stats.all_gather(own) for pair in of_rank):
+        held[pair // len(classes)].add(classes[pair % len(classes)])
+    most = max(held, key=lambda place: len(held[place]))
+    if 1 < len(held[most]) < len(classes):
+        other = max(held, key=lambda place: len(held[place] - held[most]))
+        report(
+            f"Warning: no site has all labels. There are {abbreviate(sorted(held[most]))} at {stats.site(most)}, but "
+            f"{abbreviate(sorted(held[other]))} at {stats.site(other)}, and each is a class of its own. If the sites "
+            "mean the same classes, spell the labels alike."
+        )
+
+
+def note_spellings(name: str, counts: Sequence[Mapping[str, int]], stats: DistributedStats, report: Report) -> None:
+    """Warn of a text column in which two sites have the same few values each, and none in common."""
+    few = {place: set(own) for place, own in enumerate(counts) if 1 < len(own) <= _FEW_VALUES}
+    for (a, ours), (b, theirs) in combinations(few.items(), 2):
+        if len(ours) == len(theirs) and ours.isdisjoint(theirs):
+            return report(
+                f"Warning: the column {quoted(name)} has {abbreviate(sorted(ours))} at {stats.site(a)}, but "
+                f"{abbreviate(sorted(theirs))} at {stats.site(b)}. If they mean the same, spell them alike."
             )
 
 

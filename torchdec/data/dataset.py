@@ -1,6 +1,6 @@
 """A data set ready for training: read, split and encoded."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,9 @@ from scipy import sparse
 
 from torchdec.comm import Communicator
 from torchdec.data import agreement, column_checks, fitting, labels, missing, sites
-from torchdec.data.encoding import Encoding, TableEncoding, read_like
+from torchdec.data.encoding import Encoding, TableEncoding, encoding_from, read_like
 from torchdec.data.source import Source
-from torchdec.data.statistics import DistributedStats
+from torchdec.data.statistics import AGREED, DistributedStats
 from torchdec.data.tables import Read, read_one, read_sites
 from torchdec.readers.libsvm import SparseTable
 from torchdec.readers.options import Options
@@ -27,7 +27,7 @@ NO_SITE = -1
 
 @dataclass(frozen=True)
 class Dataset:
-    """With `holders`, the rows are only those of this rank's sites. The counts are always those of all."""
+    """With `holders`, the rows are only those of this rank's sites. The counts are those of all at the job's start."""
 
     features: Any
     targets: np.ndarray
@@ -41,6 +41,8 @@ class Dataset:
     rows_by_class: np.ndarray  # one entry for regression
     test_rows: int
     fingerprint: str
+    own_fingerprint: str = ""  # of this rank's files, if it has joined after the start
+    first_sites: int | None = None  # how many of the sites were there at the start, if each has a file
 
 
 def load(
@@ -59,22 +61,46 @@ def load(
     if source.name == "file" and not source.path:
         raise ValueError("data=file needs data.path=FILE.")
     options = source.options(memory_gb)
-    all_ranks = DistributedStats(comm)
-    is_by_site = bool(all_ranks.comm.site_names) or sites.are_several(source.path)
-    if source.name != "file" or not any(all_ranks.all_gather(is_by_site)):
+    comm = comm or Communicator()
+    all_ranks = DistributedStats(comm, is_late=bool(comm.recorded(f"{AGREED}by site")))
+    is_by_site = bool(comm.site_names) or sites.are_several(source.path)
+    if source.name != "file" or not all_ranks.once("by site", lambda: any(all_ranks.all_gather(is_by_site))):
         return _prepare(
             read_one(source, options, given, report), None, source, options, classify, seed, DistributedStats(), report
         )
-    notes: list[str] = []
-    noted = report if all_ranks.comm.size == 1 else notes.append
-    with all_ranks.failing_together():
-        located = sites.locate(source.path, "data.path", all_ranks, noted)
-        stats = DistributedStats(comm, list(located.paths), located.names)
-        read = read_sites(source, located, options, stats, noted)
-        data = _prepare(read, located.names, source, options, classify, seed, stats, noted)
-        for note in dict.fromkeys(note for own in stats.all_gather(notes) for note in own):
-            report(note)
-    return replace(data, holders=located.holders)
+
+    def by_site() -> Dataset:
+        notes: list[str] = []
+        noted = report if comm.world_size == 1 else notes.append
+        with all_ranks.failing_together():
+            located = sites.locate(source.path, "data.path", all_ranks, noted)
+            stats = all_ranks.at(list(located.paths), located.names)
+            read = read_sites(source, located, options, stats, noted)
+            data = _prepare(read, located.names, source, options, classify, seed, stats, noted)
+            for note in _notes_of_all(notes, stats):
+                report(note)
+        return replace(data, holders=located.holders, first_sites=stats.once("sites", lambda: len(located.names)))
+
+    return by_site() if all_ranks.is_late else comm.run_in_quorum(by_site, "reading the data")
+
+
+def _notes_of_all(own: list[str], stats: DistributedStats) -> list[str]:
+    """Return the notes of all ranks. Sites often give their files one name, so a note says where it is from."""
+
+    def labelled(note: str, rank: int) -> str:
+        return f"At {stats.job.name(rank)}: {note}" if stats.job.site_names else note
+
+    def gathered() -> list[str]:
+        each = stats.all_gather(own)
+        is_common = len(each) > 1
+        return [
+            note if is_common and all(note in theirs for theirs in each) else labelled(note, rank)
+            for rank, notes in zip(stats.comm.members, each, strict=True)
+            for note in notes
+        ]
+
+    first = stats.once("notes", gathered)
+    return list(dict.fromkeys([*first, *(labelled(note, stats.job.own_rank) for note in own if note not in first)]))
 
 
 def _prepare(
@@ -91,12 +117,24 @@ def _prepare(
     roles = read.roles
     fingerprint = read.fingerprint
     tables = labels.labelled(_without_codes(read, source.missing, stats, report), roles.target, stats, report)
-    classes = labels.fit_classes(tables, roles.target, read.name, stats) if classify else None
+    classes = (
+        stats.once("classes", lambda: labels.fit_classes(tables, roles.target, read.name, stats)) if classify else None
+    )
     targets = [labels.targets(table, roles.target, classes, report) for table in tables]
+    for table, y in zip(tables, targets, strict=True):
+        if classes and (unknown := labels.unknown(table, roles.target, y)):
+            raise ValueError(
+                f"{table.source} has the labels {abbreviate(unknown)}, but the job has begun with the classes "
+                f"{abbreviate(classes[0])}. Spell them alike, or start another job with this site."
+            )
     fraction = 0 if source.test_path else source.test_fraction
     splits = [_split(own, fraction, classify, seed, alone=read.name == tables[0].source) for own in targets]
     training = [table.take(train) if len(test) else table for table, (train, test) in zip(tables, splits, strict=True)]
-    encoding = _fit(training, tables, read, source, stats, report)
+    encoding = encoding_from(
+        stats.once("encoding", lambda: asdict(_fit(training, tables, read, source, stats, report)))
+    )
+    for warning in column_checks.of_encoded(tables, encoding, stats.is_late):
+        report(warning)
     if classes and (similar := look_alike(classes[0])):
         report(f"The labels {abbreviate(similar)} look alike, but count as different classes.")
 
@@ -119,7 +157,10 @@ def _prepare(
         fingerprint = fingerprint + digest
     features, labelled = _joined(train)
     held_out = _joined(test)
-    test_rows = int(stats.count(len(held_out[1])))
+    test_rows = stats.once("test rows", lambda: int(stats.count(len(held_out[1]))))
+    own_counts = np.bincount(labelled, minlength=len(classes[0])) if classes else [len(labelled)]
+    if classes and names and not stats.is_late:
+        agreement.note_labels(labelled, site_of_row, classes[0], stats.at(stats.places, names), report)
     return Dataset(
         features=features,
         targets=labelled,
@@ -130,9 +171,10 @@ def _prepare(
         site_of_row=site_of_row,
         site_of_test_row=site_of_test_row,
         holders=None,
-        rows_by_class=stats.count(np.bincount(labelled, minlength=len(classes[0])) if classes else [len(labelled)]),
+        rows_by_class=np.array(stats.once("rows by class", lambda: stats.count(own_counts).tolist())),
         test_rows=test_rows,
         fingerprint=fingerprint,
+        own_fingerprint=read.own_fingerprint,
     )
 
 
@@ -141,7 +183,7 @@ def _without_codes(read: Read, codes: list[str], stats: DistributedStats, report
         return read.tables
     names = [*read.roles.features, read.roles.target]
     tables, counts = zip(*(missing.blanked(table, names, codes) for table in read.tables), strict=True)
-    if not stats.count(sum(counts)):
+    if not stats.count(sum(counts)) and not stats.is_late:
         report(f"No cell of {read.name} holds one of data.missing, {abbreviate(codes)}.")
     return list(tables)
 
@@ -158,9 +200,6 @@ def _fit(
     if words := [column.name for column in columns if column.categories is not None]:
         report(f"One-hot encoded {abbreviate(words)}.")
     numeric = [column.name for column in columns if column.categories is None]
-    for warning in dict.fromkeys(column_checks.of_numbers(table, name) for name in numeric for table in tables):
-        if warning:
-            report(warning)
     if stats.comm.size > 1 or len(tables) > 1:
         agreement.note_units(training, numeric, stats, report)
     return TableEncoding(columns, *layout, list(source.missing))
@@ -177,7 +216,7 @@ def _sites_of(file: _TestFile, names: list[str], worker_column: str | None, stat
     places = {name: place for place, name in enumerate(names)}
     if worker_column and worker_column in file.table.columns:
         return np.array([places.get(name, NO_SITE) for name in file.table.text(worker_column).cells()])
-    is_own = bool(stats.comm.site_names) and len(stats.places) == 1
+    is_own = bool(stats.job.site_names) and len(stats.places) == 1
     return np.full(len(file.table), stats.places[0] if is_own else places.get(file.name, NO_SITE))
 
 
@@ -186,11 +225,11 @@ def _test_files(
 ) -> tuple[list[_TestFile], str]:
     """Return those that fall to this rank, and a fingerprint of all."""
     located = sites.Sites([""], [0], {0: str(paths)})
-    if stats.comm.size > 1 or sites.are_several(paths):
+    if stats.job.world_size > 1 or sites.are_several(paths):
         located = sites.locate(paths, "data.test_path", stats, report)
     # data.decimal is the training file's. Another shows its own, or else has the same.
     read = [read_like(path, encoding, replace(options, decimal=None), report) for path in located.paths.values()]
-    stats = DistributedStats(stats.comm, list(located.paths))
+    stats = stats.at(list(located.paths))
     for table, _ in read:
         if encoding.target not in table.columns:
             raise ValueError(f"{table.source} lacks the label column {quoted(encoding.target)}.")
@@ -200,14 +239,14 @@ def _test_files(
         features = encoding.features(table, report, options.max_memory_gb)
         targets = labels.targets(table, encoding.target, classes, report)
         files.append(_TestFile(located.names[place], table, (features, targets)))
-        if classes and (unknown := sorted(set(table.words(encoding.target).cells()[targets < 0]))):
+        if classes and (unknown := labels.unknown(table, encoding.target, targets)):
             if targets.max() < 0:
                 raise ValueError(
                     f"None of the labels of {table.source}, {abbreviate(unknown)}, is among those of the training "
                     f"rows, {abbreviate(classes[0])}. Spell them alike."
                 )
             report(f"{table.source}: the labels {abbreviate(unknown)} never came up in training; they count as errors.")
-    return files, "".join(stats.gather_sites([digest for _, digest in read]))
+    return files, stats.once("test digests", lambda: "".join(stats.gather_sites([digest for _, digest in read])))
 
 
 def _split(

@@ -65,6 +65,9 @@ def _largest(indices: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _numbers(tables: list[Table], names: list[str], standardize: bool, stats: DistributedStats) -> dict[str, Column]:
     values = [[table.numbers(name, _FIX) for table in tables] for name in names]
+    for name, parts in zip(names, values, strict=True):
+        for table, own in zip(tables, parts, strict=True):
+            column_checks.require_computable(table, name, own)
     middles, _ = stats.quantile_bounds([(own := np.concatenate(parts))[~np.isnan(own)] for parts in values], 0.5)
     fills = middles.mean(axis=1).tolist()
     if not standardize or not names:
@@ -106,7 +109,8 @@ def _categories(
             )
             continue
         _require_few(int(sites[:, 0].max()), name)
-        counts = sum(map(Counter, stats.gather_sites(list(map(dict, own[name])))), Counter[str]())
+        by_site = stats.gather_sites(list(map(dict, own[name])))
+        counts = sum(map(Counter, by_site), Counter[str]())
         counts = _merged(counts, name, report) if merges else counts
         _require_few(len(counts), name)
         categories = sorted(counts)
@@ -115,6 +119,8 @@ def _categories(
             report(warning)
         if similar := look_alike(categories, _likeness):
             report(f"In {quoted(name)}, {abbreviate(similar)} look alike, but count as different values.")
+        elif len(counts) == len(set().union(*by_site)):  # Otherwise their spellings were merged.
+            agreement.note_spellings(name, by_site, stats, report)
     return columns
 
 

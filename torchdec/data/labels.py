@@ -66,6 +66,11 @@ def targets(table: Table, target: str, classes: tuple[list[str], list[float]] | 
     return np.array([known[alike[word]] if word in alike else places[word] for word in words], np.int64)[column.codes]
 
 
+def unknown(table: Table, target: str, places: np.ndarray) -> list[str]:
+    """Return the labels for which `targets` has found no class."""
+    return sorted(set(table.words(target).cells()[places < 0])) if places.min(initial=0) < 0 else []
+
+
 def _require_classes(values: np.ndarray, rows: float, target: str, source: str) -> None:
     rows_per_class = 10 if np.isfinite(values).all() else 2  # Numbers are the likelier to be measurements.
     count = len(np.unique(values)) if rows_per_class == 10 else len(values)

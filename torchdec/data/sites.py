@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,22 +34,49 @@ def require_any(paths: Any, option: str) -> None:
 
 
 def locate(paths: Any, option: str, stats: DistributedStats, report: Report) -> Sites:
-    """Ranks that see the same files share them evenly. No file is opened."""
+    """Ranks that see the same files share them evenly. No file is opened.
+
+    The files of a rank that comes later follow those that were there at the start.
+    """
     found, absent = _visible(paths, report)
-    if stats.comm.site_names:
-        return _locate_own(found, absent, option, stats)
-    # Files of one name in different folders, such as */train.csv, go by their folders' names.
-    stems = stats.all_gather([_stem(path) for path in found])
-    by_folder = (
-        len({stem for own in stems for stem in own}) == 1
-        and len({folder for own in stats.all_gather([_folder(path) for path in found]) for folder in own}) > 1
-    )
-    named = {(_folder if by_folder else _stem)(path): path for path in found}
-    if len(named) < len(found):
-        similar = [path for path in found if named[(_folder if by_folder else _stem)(path)] != path]
+    me = stats.job.own_rank
+    if stats.job.site_names:
+        named = _own_files(found, absent, option, stats.job.site_names, me)
+        names, holders = stats.once(option, lambda: _in_order_of_ranks(list(named), stats))
+    else:
+        by_folder = stats.once(f"{option} by folder", lambda: _go_by_folder(found, stats))
+        named = _named(found, _folder if by_folder else _stem, option)
+        names, holders = stats.once(option, lambda: _shared_out(named, absent, option, stats))
+    if stats.is_late and me not in holders:
+        new = natural_order([name for name in named if name not in names])
+        names, holders = [*names, *new], [*holders, *[me] * len(new)]
+    own = {place: name for place, name in enumerate(names) if holders[place] == me}
+    if (stats.job.site_names and len(own) != len(named)) or not set(own.values()) <= set(named):
+        raise ValueError(
+            f"{option} named the files of {abbreviate(list(own.values()))} when the job began. Give those."
+        )
+    return Sites(names, holders, {place: named[name] for place, name in own.items()})
+
+
+def _go_by_folder(found: list[str], stats: DistributedStats) -> bool:
+    """Files of one name in different folders, such as */train.csv, go by their folders' names."""
+    stems, folders = zip(*stats.all_gather((list(map(_stem, found)), list(map(_folder, found)))), strict=True)
+    return len(set().union(*stems)) == 1 and len(set().union(*folders)) > 1
+
+
+def _named(found: list[str], name_of: Callable[[str], str], option: str) -> dict[str, str]:
+    named = {name_of(path): path for path in found}
+    if similar := [path for path in found if named[name_of(path)] != path]:
         raise ValueError(
             f"{option} has several files for one site, such as {abbreviate(similar)}. Give each a name of its own."
         )
+    return named
+
+
+def _shared_out(
+    named: dict[str, str], absent: list[str], option: str, stats: DistributedStats
+) -> tuple[list[str], list[int]]:
+    """Return the names of all sites, and the rank that opens each one's file."""
     gathered = stats.all_gather(({name: os.path.getsize(path) for name, path in named.items()}, absent))
     sizes = [own for own, _ in gathered]
     if nowhere := [path for path in absent if all(path in theirs for _, theirs in gathered)]:
@@ -62,21 +90,20 @@ def locate(paths: Any, option: str, stats: DistributedStats, report: Report) -> 
     seen_by = defaultdict(list)
     holders = [0] * len(names)
     for place, name in enumerate(names):
-        seen_by[tuple(rank for rank, own in enumerate(sizes) if name in own)].append(place)
+        seen_by[tuple(rank for rank, own in zip(stats.comm.members, sizes, strict=True) if name in own)].append(place)
     for viewers, places in seen_by.items():
         for at, place in enumerate(places):
             holders[place] = viewers[at * len(viewers) // len(places)]
-    own = {place: named[name] for place, name in enumerate(names) if holders[place] == stats.comm.rank}
-    return Sites(names, holders, own)
+    return names, holders
 
 
-def _locate_own(found: list[str], absent: list[str], option: str, stats: DistributedStats) -> Sites:
+def _own_files(found: list[str], absent: list[str], option: str, sites: list[str], rank: int) -> dict[str, str]:
     """With a peers file, the files that a site names are its own, and take its name from that file.
 
     So that all sites can try one folder on one machine, files that are named after the other sites are left to them.
     """
-    others = list(stats.comm.site_names or ())
-    me = others.pop(stats.comm.rank)
+    others = list(sites)
+    me = others.pop(rank)
 
     def is_anothers(path: str) -> bool:
         return _stem(path) in others or (_folder(path) in others and _stem(path) != me)
@@ -89,9 +116,13 @@ def _locate_own(found: list[str], absent: list[str], option: str, stats: Distrib
     named = {f"{me}/{_stem(path)}" if len(found) > 1 else me: path for path in found}
     if len(named) < len(found):
         raise ValueError(f"{option} has several files of one name, among {abbreviate(found)}. Give each its own.")
-    listed = [(name, rank) for rank, own in enumerate(stats.all_gather(natural_order(list(named)))) for name in own]
-    own = {place: named[name] for place, (name, rank) in enumerate(listed) if rank == stats.comm.rank}
-    return Sites([name for name, _ in listed], [rank for _, rank in listed], own)
+    return named
+
+
+def _in_order_of_ranks(own: list[str], stats: DistributedStats) -> tuple[list[str], list[int]]:
+    each = zip(stats.comm.members, stats.all_gather(natural_order(own)), strict=True)
+    listed = [(name, rank) for rank, names in each for name in names]
+    return [name for name, _ in listed], [rank for _, rank in listed]
 
 
 def _visible(paths: Any, report: Report) -> tuple[list[str], list[str]]:

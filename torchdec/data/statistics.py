@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,20 +10,42 @@ import torch
 from torchdec.comm import Communicator
 from torchdec.support.text import capitalized, quoted
 
+T = TypeVar("T")
+AGREED = "data/"
+"""The prefix of the names under which a job keeps what its founders have found out about their data."""
+
 
 class _OtherRankFailed(ValueError):
     """Another rank has failed."""
 
 
 class DistributedStats:
-    """`places` are the numbers, among all sites, of those that this rank holds. Every rank must make every call."""
+    """`places` are the numbers, among all sites, of those that this rank holds. Every rank must make every call.
+
+    A rank that `is_late` has come after the others have agreed, or resumes. It is told what they have found `once`, and
+    its other calls are about its own sites alone.
+    """
 
     def __init__(
-        self, comm: Communicator | None = None, places: Sequence[int] = (0,), names: Sequence[str] = ()
+        self,
+        comm: Communicator | None = None,
+        places: Sequence[int] = (0,),
+        names: Sequence[str] = (),
+        is_late: bool = False,
     ) -> None:
-        self.comm = comm or Communicator()
+        self.job = comm or Communicator()
+        self.comm = Communicator() if is_late else self.job
+        self.is_late = is_late
         self.places = list(places)
         self._names = names
+
+    def at(self, places: Sequence[int], names: Sequence[str] = ()) -> "DistributedStats":
+        """Return these ranks, holding other sites."""
+        return DistributedStats(self.job, places, names, self.is_late)
+
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        """Return plain data that stays as it was at the job's start. Checkpoints hold it, so keep names and forms."""
+        return self.job.once(AGREED + name, compute)
 
     def site(self, place: int) -> str:
         """Return what messages call a site."""
@@ -54,7 +76,7 @@ class DistributedStats:
         failed, result = self.comm.all_reduce_object([summary], combine, "reading the data")
         if failed:
             raise _OtherRankFailed(
-                f"{capitalized(self.comm.name(failed[0]))} could not use its data. Its own output says why."
+                f"{capitalized(self.comm.name(self.comm.members[failed[0]]))} could not use its data. Its own output says why."
             )
         return result
 

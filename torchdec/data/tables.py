@@ -1,6 +1,7 @@
 """A source's rows as tables, with the role of each column."""
 
 import hashlib
+from collections import Counter
 from typing import Any, NamedTuple
 
 from torchdec.data import arrays, sites
@@ -29,6 +30,7 @@ class Read(NamedTuple):
     layout: Layout
     fingerprint: str
     name: str  # of them all, for messages
+    own_fingerprint: str = ""  # of this rank's files, if it has joined after the start
 
 
 def read_one(source: Source, options: Options, given: Any, report: Report) -> Read:
@@ -51,38 +53,47 @@ def read_sites(source: Source, located: sites.Sites, options: Options, stats: Di
     """The first site's columns are the data's."""
     if source.worker_column:
         raise ValueError("With one file per site, the files' names are the workers. Leave data.worker_column out.")
-    if idle := sorted(set(range(stats.comm.size)) - set(located.holders)):
+    if idle := sorted(({stats.job.own_rank} if stats.is_late else set(stats.comm.members)) - set(located.holders)):
         raise ValueError(
             f"Rank {idle[0]} is left without a site: there are only {abbreviate(located.names)}. "
             "Start fewer ranks, or give "
             "each a file with a name of its own."
         )
     tables, digests = zip(*(_read(path, source, options, report) for path in located.paths.values()), strict=True)
-    kinds = stats.gather_sites([isinstance(table, SparseTable) for table in tables])
-    if len(set(kinds)) > 1:
-        libsvm, other = (located.names[kinds.index(kind)] for kind in (True, False))
+    kinds = stats.once("kinds", lambda: stats.gather_sites([isinstance(table, SparseTable) for table in tables]))
+    kinds = dict(enumerate(kinds)) | {
+        at: isinstance(t, SparseTable) for at, t in zip(located.paths, tables, strict=True)
+    }
+    if len(set(kinds.values())) > 1:
+        libsvm, other = (next(located.names[at] for at in kinds if kinds[at] == kind) for kind in (True, False))
         raise ValueError(f"The site {quoted(libsvm)} has a LIBSVM file, but {quoted(other)} has a table.")
-    first = tables[0]
-    described = None
-    if 0 in located.paths:
-        roles = _roles(first, source, report)
-        described = tuple(roles), (first.names, roles.target, first.has_header, first.decimal)
-    gathered = next(filter(None, stats.all_gather(described)))
+
+    def columns() -> Any:
+        first = tables[0]
+        described = None
+        if 0 in located.paths:
+            roles = _roles(first, source, report)
+            described = tuple(roles), (first.names, roles.target, first.has_header, first.decimal)
+        return next(filter(None, stats.all_gather(described)))
+
+    gathered = stats.once("columns", columns)
     roles = Roles(*gathered[0])
     layout = Layout(*gathered[1])
     aligned = [layout.align(table, [*roles.features, roles.target]) for table in tables]
     for table in aligned:
         if extra := [name for name in table.columns if name not in (*layout.columns, *source.ignore)]:
             report(f"{table.source}: left out the columns {abbreviate(extra)}, which {quoted(located.names[0])} lacks.")
-    all_digests = stats.gather_sites(digests)
-    if changed := [
-        path for (at, path), own in zip(located.paths.items(), digests, strict=True) if own != all_digests[at]
-    ]:
-        raise ValueError(f"{changed[0]} has changed since the running job read it.")
-    if copies := [name for name, own in zip(located.names, all_digests, strict=True) if all_digests.count(own) > 1]:
+    first_digests = stats.once("digests", lambda: stats.gather_sites(digests))
+    own_digests = dict(zip(located.paths, digests, strict=True))
+    all_digests = own_digests | dict(enumerate(first_digests))
+    if changed := [located.paths[at] for at, own in own_digests.items() if own != all_digests[at]]:
+        raise ValueError(f"{changed[0]} has changed since the job first read it. Restore it, or start another job.")
+    counts = Counter(all_digests.values())
+    if copies := [located.names[at] for at, own in sorted(all_digests.items()) if counts[own] > 1]:
         report(f"Warning: the sites {abbreviate(copies)} have files with the same content, so rows count repeatedly.")
-    fingerprint = hashlib.sha256(repr([located.names, all_digests]).encode()).hexdigest()[:16]
-    return Read(aligned, roles, layout, fingerprint, "the sites' files")
+    fingerprint = hashlib.sha256(repr([located.names[: len(first_digests)], first_digests]).encode()).hexdigest()[:16]
+    later = "".join(own for at, own in own_digests.items() if at >= len(first_digests))
+    return Read(aligned, roles, layout, fingerprint, "the sites' files", later)
 
 
 def _read(path: str, source: Source, options: Options, report: Report) -> tuple[Table, str]:

@@ -91,9 +91,13 @@ class FlatBlock(Block[Any]):
         self._parts[type(part)] = part
         return part
 
+    def tables(self) -> list[dict[str, Any]]:
+        """Return the dictionaries in which the state and the parts keep their variables."""
+        return [vars(holder) for holder in (self.state, *self._parts.values())]
+
     def variables(self) -> dict[str, Any]:
         """Return the variables of the state and of all parts, by name."""
-        return {name: value for holder in (self.state, *self._parts.values()) for name, value in vars(holder).items()}
+        return {name: value for table in self.tables() for name, value in table.items()}
 
     @property
     def has_state(self) -> bool:
@@ -163,10 +167,10 @@ class FlatBlock(Block[Any]):
 
     def _move_variables(self) -> None:
         """Give the variables x's device and dtype. Scalars, such as Adam's step count, stay as they are."""
-        for holder in (self.state, *self._parts.values()):
-            for name, value in vars(holder).items():
+        for table in self.tables():
+            for name, value in table.items():
                 if isinstance(value, Tensor) and value.dim():
-                    vars(holder)[name] = value.to(self.x)
+                    table[name] = value.to(self.x)
         link_state.convert(self.link_state, self.x)
         self.cache = None
         self.spare = ()

@@ -8,7 +8,8 @@
     steps, bytes_sent
 
 A block's `position` within the method's iterations and the `skipped` steps may be absent. Then an iteration is a round,
-and no step was skipped. `outages` is there if ranks could be lost. Some blocks also have these tables:
+and no step was skipped. `waiting` counts gradients that have not led to a step yet. If ranks could be lost, there are
+`outages`, and the `group` of ranks that have trained this model. Some blocks also have these tables:
 
     links               the link state, with a row for each link end; `worker` and `neighbour` say which
     references          those of a compressor, likewise, under the block's number and the tensor's name
@@ -21,6 +22,7 @@ the position at which its message was `sent`.
 
 import copy
 import itertools
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -69,8 +71,11 @@ def pack(engine: Engine) -> dict[str, Any]:
     }
     for i, block in enumerate(engine.blocks):
         stored_links.pack(block, i, packed)
-    if engine.comm.is_elastic:
+    if engine.workload.waiting:
+        packed["waiting"] = engine.workload.waiting
+    if engine.recovery is not None:
         packed["outages"] = copy.deepcopy(engine.comm.outages)
+        packed["group"] = list(engine.recovery.trained_by)
     return packed
 
 
@@ -126,22 +131,27 @@ def unpack(engine: Engine, saved: dict[str, Any]) -> None:
     for name, values in saved["workers"].items():
         set_tensor(module, held, name, values[rows])
     engine.blocks = []
+    k, t = divmod(saved["steps"], saved["setup"]["local_steps"])  # A site that has joined may take more steps.
     for i, layout in enumerate(saved["blocks"]):
         block = engine.new_block({name: held[name] for name in layout["names"]}, layout["group"])
         block.load_variables({key: _copy(v[rows] if _has_rows(v) else v) for key, v in saved["state"][i].items()})
         block.started = layout["started"]
         block.position = layout.get("position")
         if block.started:
-            engine.pipeline.link(block, layout.get("round", max(saved["steps"] // engine.local_steps - 1, 0)))
+            engine.pipeline.link(block, layout.get("round", max(k - 1, 0)))
             stored_links.unpack(block, i, saved, rows)
         engine.blocks.append(block)
     upgrade_blocks(engine.blocks)
-    engine.steps = saved["steps"]
+    engine.steps = k * engine.local_steps + t * engine.local_steps // saved["setup"]["local_steps"]
+    engine.workload.waiting = saved.get("waiting", 0) * (engine.workload.calls > engine.local_steps)
+    engine.is_finished = engine.comm.is_finished = False
     engine.skipped = saved.get("skipped", 0)
     engine.transport.bytes_sent = saved["bytes_sent"]
     if engine.recovery is not None:
         engine.comm.outages = copy.deepcopy(saved.get("outages", []))
-        engine.recovery.loaded(engine.round, engine.blocks, [engine.answer(block) for block in engine.blocks])
+        absent = {peer for peer, _, back in engine.comm.outages if back is None}
+        engine.recovery.loaded(engine.blocks, saved.get("group", sorted(set(range(engine.comm.world_size)) - absent)))
+    engine.follow_attendance()
 
 
 def check(saved: Any, newest_format: int, setup: Setup, fix: str) -> None:
@@ -180,6 +190,10 @@ def _expected_identity(setup: Setup, saved: dict[str, Any]) -> dict[str, Any]:
     identity = dict(setup.identity)
     if not setup.method.has_horizon:  # The run may be made longer.
         identity["rounds"] = saved.get("rounds")
+    if setup.transport.comm.is_elastic:  # Sites may have joined, and with them workers and larger numbers of steps.
+        identity["local_steps"] = saved.get("local_steps")
+        with suppress(ValueError, KeyError):
+            identity["network"] = setup.transport.network.resized(saved["network"]["num_workers"]).identity()
     if saved.get("method", {}).get("name") == former_name(setup.method):
         identity["method"] = identity["method"] | {"name": former_name(setup.method)}
     return identity

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchdec._compat.states import upgrade_engine
+from torchdec.engine.absences import Absences, unchanged
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.divergence import DivergenceCheck
 from torchdec.engine.pipeline import Pipeline, move_on, start_of_iteration
@@ -14,14 +16,22 @@ from torchdec.engine.recovery import FaultRecovery
 from torchdec.engine.setup import Setup, check_links
 from torchdec.engine.solver import LocalSolver, require_finite
 from torchdec.methods import Clock, Method
+from torchdec.methods.horizon import UNKNOWN
 from torchdec.replicas.base import Replicas
 from torchdec.sites.elastic import ElasticCommunicator
+
+_AS_USUAL = nullcontext()
 
 
 class Engine:
     """A run's state and its clock, without torch's interface."""
 
     penalty_share = 1.0  # of each block
+    repeats = False  # whether the next step uses the same gradient again
+    is_finished = False  # whether the run was ended before or at its last round
+    absences: Absences | None = None
+    _start = 0  # the round in which the schedule of the step sizes last began
+    _stride = 1  # the rounds from one exchange to the next
 
     def __init__(self, setup: Setup, replicas: Replicas) -> None:
         self.setup = setup
@@ -33,12 +43,18 @@ class Engine:
         self.comm = setup.transport.comm
         self.own_workers = setup.transport.own
         self.blocks: list[FlatBlock] = []
+        self.workload = setup.workload()
         self.steps = 0
         self.skipped = 0  # the steps in which the method needed no gradient
         self.round_callbacks: list[Callable[[], None]] = []  # They are called after each round.
         self.recovery: FaultRecovery | None = None
         if isinstance(self.comm, ElasticCommunicator):
-            self.recovery = FaultRecovery(self.comm, self.method, setup.horizon)
+            self.recovery = FaultRecovery(self.comm, setup, replicas.module, self.estimates)
+            self.comm.tell_weight(self.workload.weights.sum(), len(self.own_workers))
+        if self.transport.network.loses_workers:
+            self.absences = Absences(setup)
+        self._stride = max(self.transport.network.delay, 1)
+        self.follow_attendance()
         self._has_warned_of_restart = False
         self.pipeline = Pipeline(setup)
         self._divergence = DivergenceCheck()
@@ -48,6 +64,8 @@ class Engine:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "workload" not in state:
+            self.workload = self.setup.workload()
         if "pipeline" not in state:
             self.pipeline = Pipeline(self.setup)
             upgrade_engine(self)
@@ -58,22 +76,24 @@ class Engine:
 
     @property
     def is_over(self) -> bool:
-        return self.options.rounds is not None and self.round >= self.options.rounds
+        has_all_rounds = self.options.rounds is not None and self.round >= self.options.rounds
+        return has_all_rounds or self.is_finished or self.comm.is_left_behind
 
     def clock(self, block: FlatBlock, t: int | None = None) -> Clock:
-        """Return where the run stands for this block, at local step t if that is given."""
-        k, step = divmod(self.steps, self.local_steps)
+        """Return where the run stands for this block, or with t = `local_steps`, at the end of its round."""
+        stride, start, rounds = self._stride, self._start, self.setup.horizon
+        steps = self.local_steps * stride  # To the method, the rounds between two exchanges are one.
+        k, step = divmod(self.steps, steps)
         position = block.position or (k, 0, 1)
-        start = self.comm.schedule_start
-        rounds = self.setup.horizon - start if start else self.setup.horizon
-        return tuple.__new__(Clock, (k - start, rounds, self.local_steps, step if t is None else t, *position))
+        if start or stride > 1:
+            k -= start // stride
+            rounds = rounds if rounds is UNKNOWN else -(-rounds // stride) - start // stride
+        return tuple.__new__(Clock, (k, rounds, steps, step if t is None else t * stride, *position))
 
     def replace_method(self, method: Method) -> None:
         """Go on with another method, which needs no `prepare`. The blocks must be loaded anew."""
         self.method = self.setup.method = method
         self.setup.identity["method"] = method.identity()
-        if self.recovery is not None:
-            self.recovery.method = method
 
     def new_block(self, parameters: dict[str, nn.Parameter], group: int) -> FlatBlock:
         block = FlatBlock(parameters, group, self.method.state_type())
@@ -82,28 +102,49 @@ class Engine:
         block.overlap = self.options.overlap
         return block
 
+    def enter(self) -> bool:
+        """Before the first step, agree with the other ranks where to begin. Return whether that has moved this rank."""
+        if self.recovery is None or self.recovery.has_entered:
+            return False
+        change = self.recovery.enter(self.round, self.blocks)
+        has_moved = change.round != self.round or change.answer is not None
+        if has_moved:
+            self._skip_to(change.round)
+        self.follow_attendance()
+        return has_moved
+
     def advance(self, solver: LocalSolver) -> None:
-        """Let the solver take its next local steps, and communicate if they complete the round."""
+        """Let the solver take the local steps of its next gradient, and communicate if they complete the round."""
         solver.prepare(self)
         self._begin_steps()
-        done = solver.take_steps(self)
-        ends_round = (self.steps + done.taken) % self.local_steps == 0
-        if ends_round:
-            if not done.known_finite:
-                require_finite(self, [block.x for block in self.blocks], "parameter vector")
-            clocks = [self.clock(block, self.local_steps) for block in self.blocks]
-            self._exchange(clocks)
-        self.steps += done.taken
-        if not done.used_gradients:
-            self.skipped += done.taken
-        if ends_round:
-            self._end_round(clocks)
+        due = self.workload.steps_due(self.steps)
+        self.workload.waiting = 0 if due else self.workload.waiting + 1
+        for left in reversed(range(due)):
+            self.repeats = left > 0
+            if self._step(solver):
+                return
 
     def run_round(self, solver: LocalSolver) -> None:
         """Advance to the end of the round."""
         self.advance(solver)
-        while self.steps % self.local_steps:
+        while self.steps % self.local_steps or self.workload.waiting:
             self.advance(solver)
+
+    def give_up_weight(self) -> None:
+        """From now on, this rank's workers have no share of the objective."""
+        self.workload.weights[:] = 0
+        if isinstance(self.comm, ElasticCommunicator):
+            self.comm.tell_weight(0.0, len(self.own_workers))
+
+    def follow_attendance(self) -> None:
+        """Take up who is there in this round: the schedule, the weights and the mean depend on that."""
+        if self.absences is not None:
+            self._start = self.absences.schedule_start(self.round)
+            self.workload.set_mean_weight(self.absences.mean_weight(self.round))
+            self.replicas.count_only(self.absences.counted(self.round))
+        elif isinstance(self.comm, ElasticCommunicator) and self.recovery and self.recovery.has_entered:
+            self._start = self.comm.schedule_start
+            self.workload.set_mean_weight(self.comm.mean_weight())
 
     def answer(self, block: FlatBlock) -> Tensor:
         return self.method.answer(block, self.clock(block)) if block.started else block.x
@@ -141,6 +182,7 @@ class Engine:
     def _begin_steps(self) -> None:
         """Raise on a bad graph while nothing has changed yet, and start the method on new blocks."""
         network = self.transport.network
+        self.comm.is_finished = False  # A model's second optimizer may go on after its first has finished.
         if self.steps % self.local_steps == 0 and network.period != 1:
             check_links(self.method, network, self.round)
         for block in self.blocks:
@@ -159,9 +201,49 @@ class Engine:
             block.sync_views()
             block.started = True
         self.method.coordinate(self.blocks)
-        if self.options.overlap and self.method.overlap == "early" and self.steps % self.local_steps == 0:
+        if self.options.overlap and self.method.overlap == "early" and self._is_between_exchanges:
             clocks = [self.clock(block, self.local_steps) for block in self.blocks]
             self.pipeline.send(self.round, self.blocks, clocks)
+
+    @property
+    def _is_between_exchanges(self) -> bool:
+        return self.steps % (self.local_steps * self._stride) == 0 and not self.workload.waiting
+
+    def _step(self, solver: LocalSolver) -> bool:
+        """Return whether the round has ended."""
+        if self.absences is None:
+            done = solver.take_steps(self)
+        else:
+            with unchanged(self.blocks, self.absences.away(self.round), solver.tables()):
+                done = solver.take_steps(self)
+        ends_round = (self.steps + done.taken) % self.local_steps == 0
+        clocks = None
+        if ends_round and not done.known_finite:
+            require_finite(self, [block.x for block in self.blocks], "parameter vector")
+        if ends_round and (self.round + 1) % self._stride == 0:
+            clocks = [self.clock(block, self.local_steps) for block in self.blocks]
+            if self.comm.world_size > 1:  # A finite gradient may still have a square that is not.
+                require_finite(self, [v for block in self.blocks for v in block.moments], "optimizer's state")
+            with self._resting():
+                self._exchange(clocks)
+        self.steps += done.taken
+        if not done.used_gradients:
+            self.skipped += done.taken
+        if ends_round:
+            self._end_round(clocks)
+        return ends_round
+
+    def _resting(self) -> AbstractContextManager[None]:
+        """Return a context that leaves those workers alone who are away, and have no message on its way."""
+        if self.absences is None:
+            return _AS_USUAL
+        k = self.round
+        return unchanged(self.blocks, self.absences.away(k - self._stride * self.options.overlap, k))
+
+    def _skip_to(self, k: int) -> None:
+        self.skipped = max(self.skipped + k * self.local_steps - self.steps, 0)
+        self.steps = k * self.local_steps
+        self.workload.waiting = 0
 
     def _exchange(self, clocks: list[Clock]) -> None:
         """Receive what is in flight. Unless messages are late, every block has then had this round's."""
@@ -178,14 +260,17 @@ class Engine:
             self.pipeline.exchange(self.round, [blocks[at] for at in waiting], [clocks[at] for at in waiting])
         move_on(self.method, blocks, clocks)
 
-    def _end_round(self, clocks: list[Clock]) -> None:
-        """Ranks come and go while nothing is in flight."""
-        if self.recovery is not None:
-            answers = [self.answer(block) for block in self.blocks]
-            missed_rounds = self.recovery.after_round(self.round, self.blocks, answers) - self.round
-            self.steps += missed_rounds * self.local_steps
-            self.skipped += missed_rounds * self.local_steps
-        if self.options.overlap and self.method.overlap == "late":
+    def _end_round(self, clocks: list[Clock] | None) -> None:
+        """`clocks` are those of the exchange, if the round had one. Workers come and go while nothing is in flight."""
+        if self.absences is not None:
+            self.absences.after_round(self.round, self.blocks, [self.answer(block) for block in self.blocks])
+            self.follow_attendance()
+        elif self.recovery is not None:
+            if clocks is not None:
+                self._skip_to(self.recovery.after_round(self.round, self.blocks).round)
+                self.follow_attendance()
+            self.recovery.note_round(self.round)
+        if clocks is not None and self.options.overlap and self.method.overlap == "late":
             self.pipeline.send(self.round - 1, self.blocks, clocks)
             move_on(self.method, self.blocks, clocks)
         for callback in tuple(self.round_callbacks):  # A callback may remove itself.

@@ -15,10 +15,11 @@ class RunOptions:
     """`DecentralizedOptimizer` and `decentralize` explain the fields."""
 
     rounds: int | None
-    local_steps: int
+    local_steps: int  # of the method, which is the largest number that any worker had at the start
     compress: bool | Compressor = False
     overlap: bool = False
     l1: float = 0.0  # of `decentralize`, whose parameter groups are the user's and do not hold it
+    decay: bool | None = option(None, affects_resuming=False)
     loss_reduction: str = option("mean", affects_resuming=False)
     on_lost_peer: str = option("raise", affects_resuming=False)
     timeout: float = option(300.0, affects_resuming=False)
@@ -36,6 +37,10 @@ class RunOptions:
             )
         if not isinstance(self.overlap, bool):
             raise ValueError(f"overlap must be True or False, got {self.overlap!r}.")
+        if not isinstance(self.decay, bool | None):
+            raise ValueError(f"decay must be True, False or None, got {self.decay!r}.")
+        if self.decay and self.rounds is None:
+            raise ValueError("With decay=True, the step size falls to zero over the run, so it needs rounds=.")
         checks.one_of("loss_reduction", self.loss_reduction, ("mean", "sum"))
         checks.one_of("on_lost_peer", self.on_lost_peer, ("raise", "continue"))
 

@@ -1,171 +1,171 @@
-"""What a run does between rounds when ranks may be lost, so that the answer is that of the ranks that are there.
+"""What a run does between rounds when ranks may come and go, so that the answer is that of the ranks that are there.
 
 The methods' dual variable y must sum to zero over those ranks. So each rank keeps the dual flow of each peer, which is
-how much of its sum of y has come from that peer. When their channel fails, both take all of it back, and it no longer
+how much of its sum of y has come from that peer. When their link fails, both take all of it back, and it no longer
 matters which of them applied the last exchange.
 
 Steps that have fallen near zero could not follow such a change, nor could a long average, so both then begin again.
 """
 
+import logging
+import math
 import statistics
 import time
 from collections import deque
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdec.engine.buffer import FlatBlock
-from torchdec.methods import Method
+from torchdec.engine.setup import Setup, is_cut
+from torchdec.membership.machine import Change
+from torchdec.membership.messages import Standing
 from torchdec.mixing import link_state
 from torchdec.sites.elastic import ElasticCommunicator
+from torchdec.support.text import capitalized
 
 _RECONCILE_EVERY = 32  # rounds
 _SHORTEST_SCHEDULE = 100  # rounds
-_LAST_ROUND = 2**60  # Twice as much still fits a position.
 _TIMED_ROUNDS = 256
 _SLOWER = 1.25  # A minority's round lasts this many usual rounds.
 _LONGEST_ROUND = 10  # A timed round counts as at most this many usual ones.
+_log = logging.getLogger("torchdec")
+
+Vectors = dict[str, Tensor]
 
 
-class Introduction(NamedTuple):
-    """Whoever is behind takes the other's round. A minority takes the answer of a larger or a later group."""
-
-    group_size: int
-    round: int
-    answers: dict[str, Tensor]  # the mean of the sender's workers, by block
-    schedule_starts: list[int]
-
-
-class ScheduleChange(NamedTuple):
-    schedule_starts: list[int]
-
-
-class FlowReport(NamedTuple):
-    round: int
-    flows: dict[str, Tensor]  # what the sender has had from the receiver, by block
-
-
-Notification = Introduction | ScheduleChange | FlowReport
-_KINDS = {kind.__name__: kind for kind in (Introduction, ScheduleChange, FlowReport)}
+def last_restart(rounds: int | None) -> float:
+    """Return the last round in which the schedule of the step sizes may begin again."""
+    return math.inf if rounds is None else rounds - _SHORTEST_SCHEDULE
 
 
 class FaultRecovery:
-    def __init__(self, comm: ElasticCommunicator, method: Method, rounds: int) -> None:
+    """`estimates` returns the answers of this rank's workers, by the names of the parameters of `module`."""
+
+    def __init__(
+        self, comm: ElasticCommunicator, setup: Setup, module: nn.Module, estimates: Callable[[], Vectors]
+    ) -> None:
+        self.has_entered = False
+        self._loaded_group: tuple[int, ...] = ()
         self._comm = comm
-        self.method = method
-        self._rounds = rounds
-        self._schedule_starts = {0}  # the rounds in which the schedule begins, from the present one on
-        self._introduced = False
-        self._reported: dict[int, FlowReport] = {}  # by peer, until its own report has come
+        self._setup = setup
+        self._module = module
+        self._estimates = estimates
+        self._trained: set[str] = set()  # the parameters that may differ between the ranks
+        self._reported: dict[int, tuple[int, Vectors]] = {}  # by peer, until its own report has come
+        self._checked_links: Any = None
         self._durations = deque[float](maxlen=_TIMED_ROUNDS)
         self._last_round_ended = 0.0
         self._minority_round: float | None = None  # seconds
+
+    @property
+    def trained_by(self) -> tuple[int, ...]:
+        """The ranks that have trained this rank's model together in its last rounds."""
+        return self._comm.machine.standing.group if self.has_entered else self._loaded_group
 
     def track_dual_flow(self, blocks: Sequence[FlatBlock]) -> None:
         for block in blocks:
             block.dual_flow_by_peer = block.dual_flow_by_peer or {}
 
-    def loaded(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> None:
-        """Go on from a checkpoint. Its channels are all gone, so all flows, which make up the sum of y, go back."""
+    def loaded(self, blocks: Sequence[FlatBlock], group: Sequence[int]) -> None:
+        """Go on from a checkpoint. Its links are all gone, so all flows, which make up the sum of y, go back."""
+        self.has_entered = False
+        self._loaded_group = tuple(group)
         for block in blocks:
             link_state.forget(block.link_state)
             block.references.clear()
             if hasattr(block.state, "y"):
                 block.state.y -= block.state.y.mean(dim=0)
-        self._comm.update_peers(k)
-        self._introduce(list(self._comm.channels), k, blocks, answers)
 
-    def after_round(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> int:
-        """Return the round to go on with after k rounds, which is a later one if this rank was away."""
+    def enter(self, k: int, blocks: Sequence[FlatBlock]) -> Change:
+        """Find out with which round and which model this rank begins, after k rounds of its own."""
+        self._note_trained(blocks)
+        self._comm.end_start_up()
+        change = self._comm.enter(Standing(self.trained_by, k), self._answer, last_restart(self._setup.options.rounds))
+        self.has_entered = True
+        self._follow(change, blocks)
+        return change
+
+    def after_round(self, k: int, blocks: Sequence[FlatBlock]) -> Change:
+        """Let ranks go and come after k rounds."""
         comm = self._comm
-        lost, new = comm.update_peers(k)
-        known_starts = set(self._schedule_starts)
-        # Alone it would be quick, and could overtake the others before they have answered.
-        is_returning = bool(comm.channels) and not comm.synchronized and (bool(new) or not self._last_round_ended)
-        for block in blocks if lost else ():
-            link_state.forget(block.link_state, lost)
-            for peer in lost:
+        self._note_trained(blocks)
+        change = comm.between_rounds(k, last_restart(self._setup.options.rounds))
+        for block in blocks if change.lost else ():
+            link_state.forget(block.link_state, change.lost)
+            for peer in change.lost:
                 _add_flow(block, peer, -(block.dual_flow_by_peer or {}).get(peer, 0))
-        self._introduce(new if self._introduced else list(comm.channels), k, blocks, answers)
-        soon = k + comm.world_size  # The news has then reached every rank.
-        if (lost or new) and soon + _SHORTEST_SCHEDULE <= self._rounds:
-            self._schedule_starts.add(soon)
-        if k % _RECONCILE_EVERY == 0:
-            self._report_flows(k, blocks)
+        self._follow(change, blocks)
+        if change.round % (_RECONCILE_EVERY * max(self._setup.transport.network.delay, 1)) == 0:
+            self._report_flows(change.round, blocks)
+            self._warn_if_cut()
+        for peer, report in change.notes:
+            self._reconcile(peer, report, blocks)
+        self._throttle(2 * len(comm.machine.group) > len(comm.joined), is_usual=not change.lost and not change.new)
+        return change
 
-        latest = self._read_notifications(k, blocks, is_returning)
-        if latest > k:
-            comm.skip_to(latest)
-            self._introduce(list(comm.channels), latest, blocks, answers)
-        if self._schedule_starts != known_starts:
-            self._notify(list(comm.channels), ScheduleChange(list(self._schedule_starts)))
-        comm.schedule_start = max(start for start in self._schedule_starts if start <= latest)
-        self._schedule_starts = {start for start in self._schedule_starts if start >= comm.schedule_start}
-        if latest >= self._rounds:
-            comm.stop_admitting()
-        self._throttle(self._is_majority(len(comm.channels) + 1), is_usual=not lost and not new)
-        return latest
+    def note_round(self, k: int) -> None:
+        self._comm.round = k
 
-    def _is_majority(self, group_size: int) -> bool:
-        """A site without an address counts only the sites that it can dial."""
-        return 2 * group_size > len(self._comm.reachable) + 1
+    def _follow(self, change: Change, blocks: Sequence[FlatBlock]) -> None:
+        transport = self._setup.transport
+        if self._comm.world_size >= len(transport.bounds):
+            transport.grow(self._comm.world_size)
+            for block in blocks:
+                link_state.forget(block.link_state)
+        if change.answer is not None:
+            self._take(change.answer, blocks)
 
-    def _read_notifications(self, k: int, blocks: Sequence[FlatBlock], expected: bool) -> int:
-        """Act on what the peers have sent. Return the latest round that any of them is in."""
-        comm = self._comm
-        best = (len(comm.synchronized) + 1, k)
-        has_majority = self._is_majority(best[0])
-        latest = k
-        for peer, (kind, values) in comm.notifications(expected, partial(_is_notification, blocks)):
-            notification = _KINDS[kind](*values)
-            if isinstance(notification, FlowReport):
-                self._reconcile(peer, notification, blocks)
-                continue
-            assert isinstance(notification, Introduction | ScheduleChange)
-            self._schedule_starts.update(start for start in notification.schedule_starts if start > comm.schedule_start)
-            if isinstance(notification, Introduction):
-                comm.synchronized.add(peer)
-                latest = max(latest, notification.round)
-                if not has_majority and (notification.group_size, notification.round) > best:
-                    best = (notification.group_size, notification.round)
-                    self._rejoin(blocks, notification.answers)
-        return latest
+    def _note_trained(self, blocks: Sequence[FlatBlock]) -> None:
+        self._trained.update(name for block in blocks for name in block.parameters)
 
-    def _notify(self, peers: list[int], notification: Notification) -> None:
-        """Only plain data may travel."""
-        self._comm.notify(peers, (type(notification).__name__, tuple(notification)))
+    def _answer(self) -> Vectors:
+        return {name: rows.mean(dim=0).cpu() for name, rows in self._estimates().items() if name in self._trained}
 
-    def _introduce(self, peers: list[int], k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> None:
-        self._introduced = True
-        if peers:
-            means = {_name(block): own.mean(dim=0).cpu() for block, own in zip(blocks, answers, strict=True)}
-            self._notify(peers, Introduction(len(self._comm.synchronized) + 1, k, means, list(self._schedule_starts)))
-
-    def _rejoin(self, blocks: Sequence[FlatBlock], answers: dict[str, Tensor]) -> None:
+    @torch.no_grad()
+    def _take(self, answer: Any, blocks: Sequence[FlatBlock]) -> None:
+        """Go on from another rank's answer. One that does not fit, or is not finite, is not taken."""
+        held = dict(self._module.named_parameters())
+        if not _are_vectors(answer, {name: p.shape[1:] for name, p in held.items()}):
+            return
+        others = {name: values for name, values in answer.items() if name in held}
         for block in blocks:
-            if block.started and _name(block) in answers:
-                self.method.rejoin(block, answers[_name(block)].to(block.x))
+            if block.started and block.parameters.keys() <= others.keys():
+                x = torch.cat([others.pop(name).flatten() for name in block.parameters])
+                self._setup.method.rejoin(block, x.to(block.x))
+        for name, values in others.items():
+            held[name].copy_(values)
 
     def _report_flows(self, k: int, blocks: Sequence[FlatBlock]) -> None:
         """Two ranks' flows from each other drift apart if their step sizes differ, and by rounding."""
         self._reported = {}
-        for peer in self._comm.channels:
+        for peer in self._comm.machine.partners:
             known = [block for block in blocks if peer in (block.dual_flow_by_peer or {})]
-            flows = {_name(block): block.dual_flow_by_peer[peer].cpu() for block in known}
-            self._reported[peer] = FlowReport(k, flows)
-            self._notify([peer], self._reported[peer])
+            self._reported[peer] = k, {_name(block): block.dual_flow_by_peer[peer].cpu() for block in known}
+            self._comm.notify(peer, self._reported[peer])
 
-    def _reconcile(self, peer: int, theirs: FlowReport, blocks: Sequence[FlatBlock]) -> None:
+    def _reconcile(self, peer: int, report: Any, blocks: Sequence[FlatBlock]) -> None:
         """Take back half of the difference, as the peer does. What one of them misses, the next report finds."""
-        ours = self._reported.get(peer)
-        if ours is None or ours.round != theirs.round:
-            return
-        del self._reported[peer]
-        for block in blocks:
-            _add_flow(block, peer, -(ours.flows.get(_name(block), 0) + theirs.flows.get(_name(block), 0)) / 2)
+        shapes = {_name(block): block.x.shape[1:] for block in blocks}
+        if not (isinstance(report, tuple) and len(report) == 2 and _are_vectors(report[1], shapes)):
+            return self._comm.drop(peer)
+        k, ours = self._reported.get(peer, (None, {}))
+        if type(report[0]) is int and k == report[0]:
+            del self._reported[peer]
+            for block in blocks:
+                _add_flow(block, peer, -(ours.get(_name(block), 0) + report[1].get(_name(block), 0)) / 2)
+
+    def _warn_if_cut(self) -> None:
+        """Sites can be in touch, and yet have no link of the network between them."""
+        pairs = self._comm.linked_pairs()
+        if pairs != self._checked_links and is_cut(self._setup.transport, pairs):
+            _log.warning(
+                f"{capitalized(self._comm.name(self._comm.own_rank))} is in touch with sites that it cannot agree with: "
+                "without the missing sites and connections, the network falls apart. Use the complete network."
+            )
+        self._checked_links = pairs
 
     def _throttle(self, has_majority: bool, is_usual: bool) -> None:
         """With nobody to wait for, a rank that is cut off would race ahead, and end before its link is back."""
@@ -182,30 +182,15 @@ class FaultRecovery:
         self._last_round_ended = time.monotonic()
 
 
-def _is_notification(blocks: Sequence[FlatBlock], content: Any) -> bool:
-    """Return whether what a peer has sent has the fields of its kind. A tensor of another shape could broadcast."""
-    shapes = {_name(block): block.x.shape[1:] for block in blocks}
-
-    def is_round(value: Any) -> bool:
-        return type(value) is int and 0 <= value < _LAST_ROUND
-
-    def are_rounds(values: Any) -> bool:
-        return isinstance(values, list) and all(map(is_round, values))
-
-    def are_vectors(named: Any) -> bool:
-        return isinstance(named, dict) and all(
-            isinstance(v, Tensor) and v.layout == torch.strided and v.shape == shapes.get(name, v.shape)
-            for name, v in named.items()
-        )
-
-    match content:
-        case ("Introduction", (group_size, k, answers, starts)):
-            return are_rounds([group_size, k]) and are_vectors(answers) and are_rounds(starts)
-        case ("ScheduleChange", (starts,)):
-            return are_rounds(starts)
-        case ("FlowReport", (k, flows)):
-            return is_round(k) and are_vectors(flows)
-    return False
+def _are_vectors(named: Any, shapes: dict[str, torch.Size]) -> bool:
+    """A tensor of another shape could broadcast."""
+    return isinstance(named, dict) and all(
+        isinstance(v, Tensor)
+        and v.layout == torch.strided
+        and v.shape == shapes.get(name, v.shape)
+        and v.isfinite().all()
+        for name, v in named.items()
+    )
 
 
 def _name(block: FlatBlock) -> str:

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import torch
 from torch import Tensor
 
 from torchdec.engine.buffer import FlatBlock
+from torchdec.engine.workload import Workload
 from torchdec.methods import Clock, Method, steps
 from torchdec.support.text import abbreviate
 
@@ -28,6 +29,12 @@ class Context(Protocol):
     def round(self) -> int: ...
     @property
     def local_steps(self) -> int: ...
+    @property
+    def workload(self) -> Workload: ...
+    @property
+    def repeats(self) -> bool:
+        """Whether the next step uses the same gradient again."""
+
     def clock(self, block: FlatBlock) -> Clock: ...
 
 
@@ -49,6 +56,17 @@ class LocalSolver(ABC):
     def take_steps(self, context: Context) -> Steps:
         """Take one or more steps. The method has been started on every block."""
 
+    def tables(self) -> list[dict[str, Any]]:
+        """Return the dictionaries in which it keeps variables for each worker, outside the blocks."""
+        return []
+
+
+class NoSteps(LocalSolver):
+    """Lets the rest of the round pass."""
+
+    def take_steps(self, context: Context) -> Steps:
+        return Steps(context.local_steps - context.steps % context.local_steps, used_gradients=False)
+
 
 class GradientSolver(LocalSolver):
     """Takes one `Method.local_step`, from the gradients that a subclass supplies."""
@@ -63,6 +81,9 @@ class GradientSolver(LocalSolver):
         self._longest = [lengths.max().item() for lengths in self._lengths]
         if not math.isfinite(sum(self._longest)):
             raise_non_finite(context, torch.cat(self._lengths, dim=1).isfinite().all(dim=1))
+        if not context.workload.is_even or context.workload.factors is not None:
+            each = zip(context.blocks, self._gradients, strict=True)
+            self._gradients = [context.workload.gradient(block, g, context.steps) for block, g in each]
 
     def take_steps(self, context: Context) -> Steps:
         used = False
@@ -73,8 +94,15 @@ class GradientSolver(LocalSolver):
             local_step = context.method.local_step(block, context.clock(block))
             if local_step is not None:
                 used = True
-                _apply(local_step, block, g)
+                _apply(local_step, block, g.clone() if context.repeats else g)
         return Steps(1, used)
+
+
+class NoGradients(GradientSolver):
+    """Takes the steps of workers without data."""
+
+    def gradients(self, context: Context) -> Sequence[Tensor]:
+        return [torch.zeros_like(block.x) for block in context.blocks]
 
 
 def local_steps_due(context: Context) -> list[steps.LocalStep | None]:

@@ -34,6 +34,7 @@ class ProximalSolver(LocalSolver):
     Args:
         rows: the features, targets and weights of this process's workers.
         sizes: of all workers' shards.
+        mean_size: the number of rows that count as much as one worker.
         distance: the task's unit of distance, which is the size of a typical output.
         lr: the run's, as a multiple of the step along a typical row's direction that moves its output that far.
     """
@@ -44,6 +45,7 @@ class ProximalSolver(LocalSolver):
         objective: Objective,
         rows: tuple[Any, np.ndarray, np.ndarray],
         sizes: list[int],
+        mean_size: float,
         metric: Preconditioner,
         distance: float,
         lr: float | None,
@@ -52,10 +54,9 @@ class ProximalSolver(LocalSolver):
         (block,) = engine.blocks
         own = engine.own_workers
         outputs = objective.loss.outputs
-        mean_size = sum(sizes) / len(sizes)
         self._largest_size = max(sizes)
         stiffness = metric.stiffness * max(block.r / (objective.weight_decay or 1), 1)  # See `Task.penalty_share`.
-        self._network = engine.transport.network
+        self._transport = engine.transport
         self._distance = distance
         self._scales = distance / metric.row_square, mean_size, stiffness, lr, sparse.issparse(metric.inverse)
 
@@ -91,7 +92,7 @@ class ProximalSolver(LocalSolver):
             seed = int(uniform(context.round, "passes")[0] * 2**32)
             arrays = [t.numpy() for t in (eta, block.x, block.state.y, duals.pull, duals.beta, duals.gamma)]
             count = threads.num_threads_for(self._multiplications, workers)
-            passes = context.local_steps
+            passes = context.workload.calls
             threads.run(dual_ascent.proximal_steps, count, self.shards, passes, seed, gain, is_active, *arrays)
 
         def gradient() -> Tensor:
@@ -114,8 +115,9 @@ class ProximalSolver(LocalSolver):
 
     def _has_link(self, context: Context) -> np.ndarray:
         """Return whether each own worker has a link in this round, or is the only worker."""
-        links = self._network.links(context.round)
-        linked = np.full(self._network.num_workers, self._network.num_workers == 1)
+        network = self._transport.network
+        links = network.links(context.round)
+        linked = np.full(network.num_workers, network.num_workers == 1)
         linked[links.first] = True
         linked[links.second] = True
         return linked[context.own_workers.start : context.own_workers.stop]

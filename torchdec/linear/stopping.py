@@ -40,7 +40,10 @@ class DualityGapStopping:
         self._last_mean = math.inf
         self._has_outliers = not task.objective.loss.classifies  # whether it can have any
         self._bulk = 1.0  # as a share of the objective, when it was last measured
-        self._at_start = (task.without_outliers if self._has_outliers else task.evaluate)(task.model("float64"))
+        self._is_reached = False
+        start = task.model("float64")
+        evaluate = task.without_outliers if self._has_outliers else task.evaluate
+        self._at_start = task.layout.fixed("objective at the start", lambda: evaluate(start))
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -62,10 +65,17 @@ class DualityGapStopping:
 
     def reached(self) -> bool:
         k = self._optimizer.round
+        self._is_reached = False
         if not (self.tolerance and k) or not is_check_due(k):
             return False
         with self._comm.traffic.counted_as("certificate"):
-            return self._comm.run_in_quorum(self._check, "the certificate")
+            self._is_reached = self._comm.run_in_quorum(self._check, "the certificate")
+        return self._is_reached
+
+    def still_holds(self) -> bool:
+        """Return whether the tolerance was reached by just the ranks that are there now."""
+        own = self._is_reached and self._members == sorted(self._comm.members)
+        return self._comm.all_reduce_object(own, all, "the certificate")
 
     def close(self, of_workers: bool = True) -> tuple[float, Certificate, str]:
         """Write the answer into the model. Return an objective, its certificate, and a warning if one is due.

@@ -41,7 +41,13 @@ class SubgradientSolver(LocalSolver):
         self._multiplications = loss.outputs * (entries + len(sampler.own) * features.shape[1])  # in one step
         self._single_steps = _KernelGradients(self.shards, sampler, self._multiplications)
 
+    def prepare(self, context: Context) -> None:
+        if not context.workload.is_even:
+            self._single_steps.prepare(context)
+
     def take_steps(self, context: Context) -> Steps:
+        if not context.workload.is_even:
+            return self._single_steps.take_steps(context)
         if context.steps % context.local_steps == 0:
             due: list[Any] = local_steps_due(context)
             is_alike = len(due) == 1 or _form(due[0]) == _form(due[1])
@@ -99,7 +105,7 @@ class _KernelGradients(GradientSolver):
         self._multiplications = multiplications
 
     def gradients(self, context: Context) -> Sequence[Tensor]:
-        rows, weights = map(np.ascontiguousarray, self._sampler.batch(context.steps))
+        rows, weights = map(np.ascontiguousarray, self._sampler.batch(context.workload.calls_made(context.steps)))
         xs = [block.x for block in context.blocks]
 
         def evaluate(points: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """A linear model on rows that are divided among workers."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -123,7 +124,8 @@ class LinearTask(SupervisedTask):
 
         own = optimizer.own_workers
         layout = self.layout
-        x = self._mean_answer(optimizer)
+        rows_present, workers = layout.present()
+        x = self._mean_answer(optimizer, workers)
         targets = self.targets
         beta = row_duals(engine_of(optimizer), self.sizes, self.outputs)
         first = layout.rows_of(own).start
@@ -137,12 +139,12 @@ class LinearTask(SupervisedTask):
 
         parts = {place: sums(rows) for place, rows in layout.parts(own).items()}
         comm = engine_of(optimizer).comm
-        count = comm.size if layout.workers_per_rank is None else len(layout.present)
-        start = Start(x, self._moments, sum(layout.present), self._entries, beta is not None, count, bulk)
+        count = comm.size if layout.workers_per_rank is None else workers
+        start = Start(x, self._moments, rows_present, self._entries, beta is not None, count, bulk)
         work = partial(certify, self.objective, start, value, tight, needed)
         return Certificate(*on_all_ranks(comm, parts, start.rows, work))
 
-    def _mean_answer(self, optimizer: DecentralizedOptimizer) -> np.ndarray:
+    def _mean_answer(self, optimizer: DecentralizedOptimizer, workers: int) -> np.ndarray:
         """Return `[features + 1, outputs]`. With a file per site it has the same bits on any ranks."""
 
         def joined(weight: Tensor, bias: Tensor) -> np.ndarray:
@@ -152,7 +154,7 @@ class LinearTask(SupervisedTask):
             return joined(*optimizer.consensus().parameters())
         each = map(joined, *optimizer.worker_estimates().values())
         total = self.layout.in_order(dict(zip(self.layout.parts(optimizer.own_workers), each, strict=True)))
-        return total / len(self.layout.present)
+        return total / workers
 
     @property
     def feature_sizes(self) -> np.ndarray:
@@ -161,7 +163,7 @@ class LinearTask(SupervisedTask):
 
     def _require_no_underflow(self) -> None:
         """A feature whose square is 0 would pass for empty. Without a penalty, the optimum may use it all the same."""
-        sizes = self.layout.total(lambda rows: abs(self._features(rows)).sum(axis=0)) / self.layout.rows
+        sizes = self._fixed_total("magnitudes", lambda rows: abs(self._features(rows)).sum(axis=0)) / self.layout.rows
         if len(tiny := np.flatnonzero((sizes > 0) & (sizes < _LEAST_FEATURE))):
             raise ValueError(
                 f"The values of feature {tiny[0]} are about {sizes[tiny[0]]:.0e}, too small to compute with. Scale "
@@ -190,7 +192,9 @@ class LinearTask(SupervisedTask):
         )
         own_rows = self.features[rows], self.targets[rows], self.weights[rows]
         lr = optimizer.defaults["lr"] and optimizer.defaults["lr"] * self.scale().value
-        return ProximalSolver(engine_of(optimizer), self.objective, own_rows, self.sizes, h, distance, lr)
+        return ProximalSolver(
+            engine_of(optimizer), self.objective, own_rows, self.sizes, self.layout.mean_size, h, distance, lr
+        )
 
     @property
     def _has_full_metric(self) -> bool:
@@ -198,19 +202,20 @@ class LinearTask(SupervisedTask):
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        found = self.layout.total(lambda rows: moments(self._features(rows), self.weights[rows])) / self.layout.rows
+        total = self._fixed_total("moments", lambda rows: moments(self._features(rows), self.weights[rows]))
+        found = total / self.layout.rows
         if found.ndim == 2 and not self.objective.fit_intercept:  # Then no step along a feature may move the bias.
             found[-1, :-1] = found[:-1, -1] = 0
         return found
 
     @cached_property
     def _entries(self) -> int:
-        return int(self.layout.sum_over_ranks(self.features.size))
+        return int(self.layout.fixed("entries", lambda: self.layout.sum_over_ranks(self.features.size)))
 
     @cached_property
     def _row_square(self) -> float:
         """mean ‖row‖², counting the bias's constant 1."""
-        return self.layout.mean(self.weights * self._evaluator.row_squares)
+        return self.layout.fixed("row square", lambda: self.layout.mean(self.weights * self._evaluator.row_squares))
 
     @cached_property
     def _steepest_shard(self) -> float:
@@ -218,7 +223,14 @@ class LinearTask(SupervisedTask):
         held = self.layout.held
         shard = np.repeat(held, self.sizes[held.start : held.stop])
         largest = float(np.bincount(shard, self.weights * self._evaluator.row_squares).max())
-        return self.layout.comm.all_reduce_object(largest, max, "start-up") * len(self.sizes) / self.layout.rows
+
+        def of_all() -> float:
+            return self.layout.comm.all_reduce_object(largest, max, "start-up") * self.layout.workers / self.layout.rows
+
+        return self.layout.fixed("steepest shard", of_all)
+
+    def _fixed_total(self, name: str, of_rows: Callable[[slice], Any]) -> Any:
+        return self.layout.fixed(name, lambda: self.layout.total(of_rows))
 
     def _features(self, rows: slice) -> Any:
         """A sparse slice is a copy, also of the whole."""

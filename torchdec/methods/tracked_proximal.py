@@ -192,7 +192,8 @@ def first_graphs(network: Network, rounds: int) -> list[LinkEnds]:
     if isinstance(network, Renumbered):  # So they do not depend on the ranks.
         network = network.original
     graphs = []
-    for k in range(PROBED_ROUNDS):
+    stride = max(network.delay, 1)
+    for k in range(0, PROBED_ROUNDS * stride, stride):
         try:
             graphs.append(LinkEnds(network.links(k), np.zeros(network.num_workers, int), range(network.num_workers)))
         except Exception:  # A user's function may raise anything after its last round.

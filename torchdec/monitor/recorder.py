@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -134,9 +133,9 @@ class Recorder:
         engine = self._engine
         if self._comm.is_minority:  # The others may be writing the same curves.
             return
-        workers = int(np.diff(engine.transport.bounds)[self._comm.members].sum())
+        workers = sum(len(engine.transport.held_by(rank)) for rank in self._comm.members)
         estimates = engine.estimates()
-        write_mean(engine.replicas.module, estimates, self._comm, self._model)
+        write_mean(engine.replicas.module, estimates, self._comm, self._model, engine.replicas.counted)
         reports = self._comm.gather(self._report(estimates, workers), "logging")
         scalars = {}
         if reports:
@@ -171,11 +170,11 @@ class Recorder:
         ]
 
         loss = None
-        steps = engine.steps - self._logged_steps
+        steps = self._optimizer.steps - self._logged_steps
         if steps and isinstance(self._loss, Tensor):
             loss = float(self._loss) * (1 if engine.options.loss_reduction == "sum" else count) / steps
         self._loss = 0.0
-        self._logged_steps = engine.steps
+        self._logged_steps = self._optimizer.steps
         return _Report(
             squares=squares,
             farthest=farthest,

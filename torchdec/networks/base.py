@@ -18,6 +18,8 @@ from torchdec.support import checks
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
+PRESENT, PAUSED, LEFT = range(3)
+
 _BLOCK_NODES = 4096
 _LOOK_BACK = 4
 _SAMPLED_ROUNDS = 8
@@ -50,6 +52,10 @@ class Network:
     """
 
     period: int | None = None
+    delay = 0  # the rounds that a message takes
+    loses_workers = False  # whether `attendance` has anything to tell
+    departures: tuple[int, ...] = ()  # the rounds in which workers leave
+    _has_any_size = False  # whether its constructor takes `num_workers`, `weights` and its options
     _eigenvalues: tuple[float, float] | None = None
     _weightings: tuple[str, ...] = ("metropolis", "laplacian")
     _is_in_own_matrix = False  # A subclass's `gossip_matrix` may ask for the plain links.
@@ -124,6 +130,26 @@ class Network:
                 raise ValueError(f"{self} does not connect all workers within {len(rounds)} rounds, so λ₋ is zero.")
             count *= 2
         return self._eigenvalues or (1.0, 1.0)
+
+    def attendance(self, k: int) -> np.ndarray:
+        """Return for each worker whether it is present in round k (0), has paused (1) or has left (2)."""
+        return np.full(self.num_workers, PRESENT)
+
+    def resized(self, num_workers: int) -> Network:
+        """Return this kind of network for another number of workers, as when a site is added to a running job.
+
+        Raises:
+            ValueError: unless the network is built in and has a rule for any size. Override this for your own.
+        """
+        if num_workers == self.num_workers:
+            return self
+        if not (self._has_any_size and type(self).__module__.startswith("torchdec.")):
+            raise ValueError(
+                f"{type(self).__name__} has {self.num_workers} workers and cannot have {num_workers}, so no site can "
+                "be added to its job. Use a network for any size, such as Complete, or give yours a method resized()."
+            )
+        options = {name: value for name, value in self._options.items() if name != "rows"}  # Those of a torus change.
+        return type(self)(num_workers, weights=self.weights, **options)
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._options.items())

@@ -4,12 +4,13 @@ A fault removes links before W is built, so both ends know that a link is down a
 lost message as a zero would bias the answer; this does not.
 """
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from torchdec.networks.base import Network
+from torchdec.networks.base import LEFT, PAUSED, Network
 from torchdec.networks.given import WEIGHTINGS
 from torchdec.networks.links import Links, from_arcs, metropolis
 from torchdec.support import checks
@@ -28,11 +29,25 @@ class _Fault(Network):
             network.num_workers, "given" if network.has_given_weights else network.weights, network=network, **options
         )
         self.network = network
+        self.delay = network.delay
+        self.loses_workers = network.loses_workers
+        self.departures = network.departures
         if network.period or network._block_size > 1:  # A user's function is not asked for rounds ahead of the run.
             self._use_blocks()
 
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def attendance(self, k: int) -> np.ndarray:
+        return self.network.attendance(k)
+
+    def resized(self, num_workers: int) -> Network:
+        resized = copy.copy(self)
+        resized.network = self.network.resized(num_workers)
+        resized.num_workers = num_workers
+        resized._options = self._options | {"network": resized.network}
+        resized._eigenvalues = None
+        return resized
 
     def density(self) -> float:
         return self.network.density()  # Its links are made before any fail.
@@ -70,16 +85,96 @@ class LinkLoss(_Fault):
 
 
 class Offline(_Fault):
-    """Each worker is offline with `probability`, in spells of `duration` rounds. It trains on alone, then returns."""
+    """Each worker is offline with `probability`, in spells of `duration` rounds. It trains on alone, then returns.
 
-    def __init__(self, network: Network, probability: float, *, duration: int = 10, seed: int = 0) -> None:
+    With `pause`, it is a machine that is frozen. It takes no steps and counts in no mean, and when it returns it takes
+    the others' answer. Only a method that can go on without a lost rank allows that.
+    """
+
+    pause = False
+
+    def __init__(
+        self, network: Network, probability: float, *, duration: int = 10, seed: int = 0, pause: bool = False
+    ) -> None:
         self.probability = checks.fraction("The probability of being offline", probability, one=False)
         self.duration = checks.integer("duration", duration)
         self.seed = checks.integer("seed", seed, minimum=0)
+        if not isinstance(pause, bool):
+            raise ValueError(f"pause must be True or False, got {pause!r}.")
         super().__init__(network, probability=self.probability, duration=self.duration, seed=self.seed)
+        if pause:
+            self.pause = self.loses_workers = self._options["pause"] = True
+
+    def attendance(self, k: int) -> np.ndarray:
+        is_paused = self.pause & ~self._is_online(np.arange(self.num_workers), np.array(k))
+        return np.maximum(super().attendance(k), PAUSED * is_paused)
+
+    def _is_online(self, workers: np.ndarray, k: np.ndarray) -> np.ndarray:
+        return _spells(self.seed, "offline", workers, k, self.duration) >= self.probability
 
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return np.minimum(*_spells(self.seed, "offline", np.stack([i, j]), k, self.duration)) >= self.probability
+        return self._is_online(np.stack([i, j]), k).all(axis=0)
+
+
+class Leave(_Fault):
+    """From round `at` on, these workers are gone, as machines that have died.
+
+    The others go on to the optimum of their own objectives, and a mean is only theirs. Only a method that can go on
+    without a lost rank allows that.
+
+    Example:
+        >>> network = networks.Leave(networks.Ring(4), workers=[3], at=10)
+        >>> network.edge_index(9).shape[1], network.edge_index(10).shape[1]
+        (8, 4)
+    """
+
+    def __init__(self, network: Network, workers: Iterable[int], at: int) -> None:
+        self.at = checks.integer("at", at, minimum=0)
+        super().__init__(network, at=self.at)
+        self.workers = self._options["workers"] = _checked_workers(workers, self.num_workers, "workers")
+        self.loses_workers = True
+        self.departures = (*network.departures, self.at)
+        if (self.attendance(max(self.departures)) == LEFT).all():
+            raise ValueError("All workers would leave. At least one must stay.")
+
+    def attendance(self, k: int) -> np.ndarray:
+        has_left = np.isin(np.arange(self.num_workers), self.workers) & (k >= self.at)
+        return np.maximum(super().attendance(k), LEFT * has_left)
+
+    def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return (k < self.at) | ~(np.isin(i, self.workers) | np.isin(j, self.workers))
+
+
+class Delay(_Fault):
+    """A message takes `rounds` rounds to arrive, and the workers take their local steps meanwhile.
+
+    As between machines, a link carries one message at a time. So each graph of `network` lasts that many rounds, and
+    the run is one with `overlap=True` and that many times the local steps. Only a method with overlap allows that.
+
+    Example:
+        >>> network = networks.Delay(networks.OnePeerExponential(4), rounds=3)
+        >>> [network.edge_index(k)[1, 0].item() for k in range(6)]
+        [1, 1, 1, 2, 2, 2]
+    """
+
+    def __init__(self, network: Network, rounds: int) -> None:
+        self.rounds = checks.integer("rounds", rounds, minimum=0)
+        super().__init__(network, rounds=self.rounds)
+        if network.delay and self.rounds:
+            raise ValueError("The network has a delay already. Give one Delay the sum of both.")
+        self.delay = network.delay or self.rounds
+        self._stretch = max(self.rounds, 1)
+        self.period = network.period and (1 if network.period == 1 else network.period * self._stretch)
+        self.departures = tuple(at * self._stretch for at in network.departures)
+
+    def attendance(self, k: int) -> np.ndarray:
+        return self.network.attendance(k // self._stretch)
+
+    def links(self, k: int) -> Links:
+        return self.network.links(checks.integer("The round", k, minimum=0) // self._stretch)
+
+    def resized(self, num_workers: int) -> Network:
+        return Delay(self.network.resized(num_workers), self.rounds)
 
 
 class Partition(_Fault):
@@ -90,9 +185,7 @@ class Partition(_Fault):
         self.stop = checks.integer("stop", stop, minimum=self.start + 1)
         super().__init__(network, start=self.start, stop=self.stop)
         n = self.num_workers
-        self.group = sorted({checks.integer("A worker", i, 0) for i in (range(n // 2) if group is None else group)})
-        if self.group and self.group[-1] >= n:
-            raise ValueError(f"The group names worker {self.group[-1]}, but the workers are 0 to {n - 1}.")
+        self.group = _checked_workers(range(n // 2) if group is None else group, n, "The group")
         self._options["group"] = self.group
 
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -118,6 +211,15 @@ class Replay(_Fault):
             if (during := (k >= start) & (k < (np.inf if stop is None else stop))).any():
                 alive &= ~(during & (np.isin(i, a) & np.isin(j, b) | np.isin(i, b) & np.isin(j, a)))
         return alive
+
+
+def _checked_workers(workers: Iterable[int], n: int, name: str) -> list[int]:
+    if not isinstance(workers, Iterable):
+        raise ValueError(f"{name} must be a list of workers' numbers, got {workers!r}.")
+    chosen = sorted({checks.integer("A worker", i, 0) for i in np.asarray(list(workers)).tolist()})
+    if chosen and chosen[-1] >= n:
+        raise ValueError(f"{name} names worker {chosen[-1]}, but the workers are 0 to {n - 1}.")
+    return chosen
 
 
 def _spells(seed: int, purpose: str, subject: np.ndarray, k: np.ndarray, length: int) -> np.ndarray:

@@ -14,12 +14,19 @@ _HOPELESS = 10  # A draw in more pieces than this is so far from connected that 
 
 
 class _Random(Network):
+    _has_any_size = True
+
     def __init__(self, num_workers: int, weights: str, seed: int, redraws: int = 0, **options: float) -> None:
         self.seed = checks.integer("seed", seed, minimum=0)
         self.redraws = checks.integer("redraws", redraws, minimum=0)
         redrawn = {"redraws": self.redraws} if redraws else {}
         super().__init__(num_workers, weights, **options, seed=self.seed, **redrawn)
         self._use_blocks()
+
+    def resized(self, num_workers: int) -> Network:
+        resized = super().resized(num_workers)
+        vars(resized).update(redraws=self.redraws, _options=self._options)  # The options leave out a 0.
+        return resized
 
     def _pairs(self, rounds: np.ndarray, attempt: int) -> Pairs:
         """The links of `rounds`, a column, between nodes numbered (place in `rounds`) · n + worker."""

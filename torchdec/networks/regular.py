@@ -11,6 +11,7 @@ from torchdec.support import checks
 
 class _Regular(Network):
     period = 1
+    _has_any_size = True
 
     def _pairs(self, workers: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError

@@ -20,7 +20,14 @@ class Renumbered(Network):
         super().__init__(network.num_workers, "given" if network.has_given_weights else "metropolis", network=network)
         self.original = network
         self._place = np.argsort(order)
+        self._order = order
         self.period = network.period
+        self.delay = network.delay
+        self.loses_workers = network.loses_workers
+        self.departures = network.departures
+
+    def attendance(self, k: int) -> np.ndarray:
+        return self.original.attendance(k)[self._order]
 
     def density(self) -> float:
         return self.original.density()

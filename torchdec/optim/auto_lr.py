@@ -138,9 +138,13 @@ class StepSizeEstimator:
             factor /= self.loss_scale
         sums[2:5] *= torch.tensor([factor**2, factor**2, factor])
 
-        n, gradient, moved, squares, slope, nonlinear, _ = comm.all_reduce_sum(sums, "start-up").tolist()
-        if not 0 < gradient < math.inf:
+        def overall() -> list[float] | None:
+            totals = comm.all_reduce_sum(sums, "start-up").tolist()
+            return totals if 0 < totals[1] < math.inf else None
+
+        if (totals := comm.once("scale", overall)) is None:
             return None
+        n, gradient, moved, squares, slope, nonlinear, _ = totals
         if not moved:  # The loss was built from the parameters directly, so there are no outputs to look at.
             return Scale(gradient / n, True, _HEADROOM[True] * math.sqrt(gradient / n), gradient / n)
         slope = slope / n

@@ -17,7 +17,7 @@ class AutogradSolver(LocalSolver):
         self._solver: LocalSolver | None = None  # None in a round that needs no gradient
 
     def prepare(self, context: Context) -> None:
-        starts_later_round = context.steps and context.steps % context.local_steps == 0
+        starts_later_round = context.steps and context.steps % context.local_steps == 0 and not context.workload.waiting
         if starts_later_round and all(due is None for due in local_steps_due(context)):
             self._solver = None
             return

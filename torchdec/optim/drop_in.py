@@ -1,6 +1,6 @@
 """`decentralize`: one line that makes a training script decentralized."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -32,9 +32,9 @@ M = TypeVar("M", bound=nn.Module)
 def decentralize(
     model: M,
     optimizer: torch.optim.Optimizer,
-    network: Network,
+    network: Network | None = None,
     *,
-    local_steps: int = 8,
+    local_steps: int | Sequence[int] = 8,
     method: str | Method | None = None,
     rounds: int | None = None,
     l1: float = 0.0,
@@ -48,6 +48,9 @@ def decentralize(
     peer_timeout: float = 2.0,
     peers: PeerList | None = None,
     key: KeyFile | None = None,
+    min_sites: int | None = None,
+    weight: float | Sequence[float] | None = None,
+    decay: bool | None = None,
 ) -> tuple[M, DecentralizedOptimizer]:
     """Make a script train one copy of `model` per worker of `network`, each with its own state of `optimizer`.
 
@@ -55,12 +58,14 @@ def decentralize(
     state dict, it is the mean of their answers. It is converted in place: its parameters become `[workers, *shape]`.
 
     Args:
-        local_steps: calls of `step` per communication round.
+        network: who can talk to whom in each round. With `peers` it may be left out. Each site is then one worker,
+            and is linked to all others.
+        local_steps: calls of `step` per communication round. Ranks may differ in it, and a list has a number for each
+            worker. A worker with fewer uses each gradient for several steps, so the optimum stays the same.
         method: a name or a `torchdec.methods.Method`. By default it is "one_vector", or "corrected" after loading a
             state dict that this earlier default wrote. Those two and "gossip" work around any optimizer. The others
             take local steps of their own, with the `lr` and `weight_decay` of a plain `torch.optim.SGD`.
-        rounds: the length of the run, after which steps change nothing. Around an optimizer, the step size falls to
-            zero over it. A method whose own steps depend on it needs it.
+        rounds: the length of the run, after which steps change nothing. A method whose steps depend on it needs it.
         l1: adds l1 · ‖x‖₁ to the objective. A parameter group may then have an "l1" of its own.
         batch_dim: the axis of the input that holds the rows. By default 0, or what torch's sequence layers show.
         output_reduction: "mean" or "sum", for the outputs of the model that have no rows, such as a loss; or one of
@@ -77,6 +82,12 @@ def decentralize(
         peers: the path of a peers file, or its list of sites. Each site is then one rank, in the list's order, and
             all messages are encrypted and authenticated.
         key: with `peers`, the path of this site's key file, which `torchdec keygen` writes.
+        min_sites: with "continue", training starts once so many ranks are there, and the others join when they come.
+            By default it needs all that are listed.
+        weight: this rank's share of the objective, such as its number of rows, or a list with one for each worker.
+            Only the ratios matter. By default all workers count alike.
+        decay: whether the optimizer's step size falls to zero over the `rounds`. By default it does, unless a scheduler
+            is attached. A method with steps of its own keeps its schedule, unless this is False.
 
     Returns:
         The same model, and a `DecentralizedOptimizer` to use in the place of `optimizer`.
@@ -96,10 +107,10 @@ def decentralize(
     has_default_method = method is None
     if method is None:
         method = state.default_method("one_vector", {"state": getattr(optimizer, "state", {})})
-    method, options = start.checked(
-        *(model, network, method, peers, key),
+    method, options, own = start.checked(
+        *(model, network, method, peers, key, local_steps, weight),
         rounds=rounds,
-        local_steps=local_steps,
+        decay=decay,
         compress=compress,
         overlap=overlap,
         l1=l1,
@@ -119,7 +130,8 @@ def decentralize(
     for rule in output_reduction.values() if isinstance(output_reduction, Mapping) else [output_reduction or "mean"]:
         checks.one_of("output_reduction", rule, ("mean", "sum"))
 
-    comm = _communicator(root, replicas, options, process_group, peers, key)
+    comm = _communicator(root, replicas, options, process_group, peers, key, min_sites)
+    network = start.network_for(network, comm)
     setup = set_up(
         method,
         network,
@@ -129,9 +141,13 @@ def decentralize(
         optimizer_name=type(optimizer).__name__,
         trained=[name for name, p in root.named_parameters() if p.requires_grad],
         own_step=own_step,
+        layout=start.layout_of(root, comm) if replicas is None else None,
+        **own,
     )
     check_groups(setup, optimizer.param_groups, own_step)
     warn_of_unused_lr(setup)
+    if comm.size > 1:
+        start.warn_of_differences(root if replicas is None else nn.Module(), optimizer.param_groups, comm)
     resumed = state.loaded_early(optimizer, setup)
 
     # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
@@ -149,6 +165,7 @@ def decentralize(
     wrapper = DecentralizedWrapper(replicas, optimizer, Engine(setup, replicas))
     wrapper._has_default_method = has_default_method
     wrapper._offer_state()
+    comm.end_start_up()
     if resumed:
         wrapper.load_state_dict(resumed)
     return model, wrapper
@@ -161,20 +178,16 @@ def _communicator(
     group: dist.ProcessGroup | None,
     peers: PeerList | None,
     key: KeyFile | None,
+    min_sites: int | None,
 ) -> Communicator:
     """Return the ranks of the run. A model's second optimizer shares those of its first."""
-    if options.on_lost_peer == "continue" and (options.rounds is None or replicas is not None):
-        raise ValueError(
-            "Training with on_lost_peer='continue', the default with peers=, needs rounds=, so that a rank that was "
-            "away ends with the others, and a model with one optimizer."
-        )
+    if replicas is not None and (options.on_lost_peer == "continue" or replicas.comm.is_elastic):
+        raise ValueError("With on_lost_peer='continue', the default with peers=, a model can have only one optimizer.")
     if options.on_lost_peer == "raise" and peers is None:
         group = _process_group(group, root, options.timeout)
-    if replicas is None:
-        return communicator_for(group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key)
-    if replicas.comm.is_elastic:
-        raise ValueError("A model with on_lost_peer='continue' can have only one optimizer.")
-    return replicas.comm
+    if replicas is not None:
+        return replicas.comm
+    return communicator_for(group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites)
 
 
 def _check_optimizer(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
@@ -187,9 +200,9 @@ def _check_optimizer(model: nn.Module, optimizer: torch.optim.Optimizer) -> None
         torch_solver.check_parameters(group["params"], model)
 
 
-def _check_model(model: nn.Module, replicas: InPlaceReplicas | None, network: Network) -> None:
+def _check_model(model: nn.Module, replicas: InPlaceReplicas | None, network: Network | None) -> None:
     if replicas is not None:
-        if replicas.module is not model or replicas.num_workers != network.num_workers:
+        if replicas.module is not model or (network and replicas.num_workers != network.num_workers):
             raise ValueError(
                 "The model is decentralized already, as part of another or for another number of workers. "
                 "Start from copy.deepcopy(model.module)."

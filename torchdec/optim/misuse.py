@@ -33,17 +33,25 @@ class MisuseCheck:
     def after_consensus(self) -> None: ...
     def after_load(self) -> None: ...
 
-    def after_round(self, engine: Engine) -> None:
+    def after_round(self, engine: Engine, k: int) -> None:
+        """The step began in round k."""
         if unfed := engine.replicas.take_unfed():
             self.warn_once(
                 f"The workers {abbreviate([engine.own_workers[worker] for worker in unfed], most=8)} got no row in "
-                f"round {engine.round - 1}, as its batches had fewer rows or graphs than there are workers. Training "
+                f"round {k}, as its batches had fewer rows or graphs than there are workers. Training "
                 "goes on, but slowly. Use larger batches or fewer workers.",
                 "unfed",
             )
 
     def after_end(self, engine: Engine) -> None:
-        self.warn_once(f"All {engine.options.rounds} rounds are done; further steps change nothing.")
+        if engine.round == engine.options.rounds:
+            return self.warn_once(f"All {engine.options.rounds} rounds are done; further steps change nothing.")
+        if not engine.is_finished:  # A loop that waits for a later round would never end.
+            raise ConnectionError(
+                f"This site was away, and the others have ended without it, or are gone. It has stopped after "
+                f"{engine.round} rounds. To go on, save optimizer.state_dict(), and resume together with the others."
+            )
+        self.warn_once("The run was ended by finish(); further steps change nothing.")
 
     def check_group(self, group: Group, method: str) -> None:
         """The method takes the local steps, so the options of torch's optimizers would have no effect."""

@@ -18,11 +18,11 @@ from torchdec.engine.setup import set_up
 from torchdec.engine.solver import LocalSolver
 from torchdec.methods import Method
 from torchdec.networks import Network
-from torchdec.optim import misuse, source_model, start, state
+from torchdec.optim import ending, misuse, source_model, start, state
 from torchdec.optim.auto_lr import AutoStepSize, StepSizeEstimator
 from torchdec.optim.groups import Groups, check_penalties, warn_of_unused_lr
 from torchdec.optim.solvers import BackwardSolver, ZerothOrderSolver
-from torchdec.replicas.copied import CopiedReplicas, Workers
+from torchdec.replicas.copied import CopiedReplicas, Workers, mean_of, write_values
 from torchdec.replicas.view import named_tensors
 from torchdec.sites.connect import KeyFile, communicator_for
 from torchdec.sites.peers import PeerList
@@ -39,9 +39,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     Args:
         model: gives every worker its starting values, device and dtype. Only `consensus()` changes it.
-        network: who can talk to whom in each round, and so the number of workers.
+        network: who can talk to whom in each round, and so the number of workers. With `peers` it may be left out.
+            Each site is then one worker, and is linked to all others.
         rounds: the length of the run. A step beyond it warns and changes nothing.
-        local_steps: calls of `step` per communication round.
+        local_steps: calls of `step` per communication round. Ranks may differ in it, and a list has a number for each
+            worker. A worker with fewer uses each gradient for several steps, so the optimum stays the same.
         method: a name, such as "optimal" or "proxskip", or a `torchdec.methods.Method`. By default it is "tracked",
             or "damped" after loading a state dict that this earlier default wrote.
         lr: the step size. With None it is measured at the first step, and a group's "lr" is a factor on it that
@@ -62,6 +64,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         peers: the path of a peers file, or its list of sites. Each site is then one rank, in the list's order, and
             all messages are encrypted and authenticated.
         key: with `peers`, the path of this site's key file, which `torchdec keygen` writes.
+        min_sites: with "continue", training starts once so many ranks are there, and the others join when they come.
+            By default it needs all that are listed.
+        weight: this rank's share of the objective, such as its number of rows, or a list with one for each worker.
+            Only the ratios matter. By default all workers count alike.
+        decay: with False, the method's step size does not fall to zero over the `rounds`, if the method allows that.
 
     Raises:
         TypeError: if `model` is not a module, or `network` is not one of `torchdec.networks`.
@@ -88,14 +95,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     _auto_lr: AutoStepSize | None = None  # A torch optimizer always has an lr.
     _has_default_method = False
     _default_method = "tracked"
+    _own_step = True
+    _closing: tuple[ending.Mean, list[int]] | None = None  # the mean with which the ranks have ended, and those ranks
 
     def __init__(
         self,
         model: nn.Module,
-        network: Network,
+        network: Network | None = None,
         *,
         rounds: int,
-        local_steps: int = 8,
+        local_steps: int | Sequence[int] = 8,
         method: str | Method | None = None,
         lr: float | None = None,
         weight_decay: float = 0.0,
@@ -112,12 +121,15 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         peer_timeout: float = 2.0,
         peers: PeerList | None = None,
         key: KeyFile | None = None,
+        min_sites: int | None = None,
+        weight: float | Sequence[float] | None = None,
+        decay: bool | None = None,
     ) -> None:
         self._has_default_method = method is None
-        method, options = start.checked(
-            *(model, network, self._default_method if method is None else method, peers, key),
+        method, options, own = start.checked(
+            *(model, network, self._default_method if method is None else method, peers, key, local_steps, weight),
             rounds=checks.integer("rounds", rounds),
-            local_steps=local_steps,
+            decay=decay,
             compress=compress,
             overlap=overlap,
             loss_reduction=loss_reduction,
@@ -129,8 +141,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             raise ValueError(f"The method '{method.name}' works around a torch optimizer. Use torchdec.decentralize.")
         source_model.release(model)
         shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
-        comm = communicator_for(process_group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key)
-        setup = set_up(method, network, options, comm, shapes=shapes, workers_per_rank=workers_per_rank)
+        comm = communicator_for(
+            process_group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites
+        )
+        setup = set_up(
+            *(method, start.network_for(network, comm), options, comm),
+            shapes=shapes,
+            workers_per_rank=workers_per_rank,
+            layout=start.layout_of(model, comm),
+            **own,
+        )
 
         workers = Workers(model, len(setup.transport.own), batch_dim)
         replicas = CopiedReplicas(model, workers, sums=loss_reduction == "sum")
@@ -142,18 +162,26 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__init__(model.parameters() if params is None else params, defaults)
         if comm.size > 1:
             self._check_same_groups()
+            start.warn_of_differences(model, [], comm)
             start.broadcast_weights(model, workers, comm)
+        if comm is not process_group:  # Otherwise its maker has more to agree on.
+            comm.end_start_up()
 
     def _initialize(self, engine: Engine, usage_checks: misuse.MisuseCheck, own_step: bool) -> None:
         """Set what both front ends have. `own_step` says whether the method takes the local steps."""
-        self.network = engine.transport.network
         self.workers: Any = engine.replicas.module
         self._engine = engine
+        self._own_step = own_step
         self._groups = Groups(engine, own_step)
         self._usage_checks = usage_checks
         misuse.warn_of_kinks(engine)
         if engine.comm.size > 1:  # If one rank skipped a step, the others would wait for its message.
             optimizers.step_despite_overflow(self)
+
+    @property
+    def network(self) -> Network:
+        """Who can talk to whom. It grows when a site is added to a running job."""
+        return self._engine.transport.network
 
     @property
     def round(self) -> int:
@@ -168,12 +196,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @property
     def local_steps(self) -> int:
         """The number of calls of `step` in a round."""
-        return self._engine.local_steps
+        return self._engine.workload.calls
 
     @property
     def steps(self) -> int:
         """The number of local steps taken. After loading a checkpoint, skip that many batches."""
-        return self._engine.steps
+        return self._engine.workload.calls_made(self._engine.steps)
 
     @property
     def own_workers(self) -> range:
@@ -184,6 +212,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def bytes_sent(self) -> int:
         """The size of all messages so far, over all links, as if each worker were a machine."""
         return self._engine.transport.bytes_sent
+
+    @property
+    def traffic(self) -> dict[str, int]:
+        """The bytes that this process has really sent to others, headers included, by purpose.
+
+        The purposes are "setup", "rounds", "logging", "certificate", and "results", which has the means and checkpoints.
+        """
+        return dict(self._engine.comm.traffic.sent)
 
     @property
     def outages(self) -> list[dict[str, Any]]:
@@ -211,12 +247,38 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if engine.is_over:
             self._usage_checks.after_end(engine)
             return loss
-        solver = self._next_solver(closure)
-        engine.advance(solver)
+        k = engine.round
+        if engine.recovery is None or engine.recovery.has_entered or not self._enter():
+            solver = self._next_solver(closure)
+            engine.advance(solver)
+            loss = solver.loss if isinstance(solver, ZerothOrderSolver) else loss
         self._usage_checks.after_step()
-        if engine.steps % engine.local_steps == 0:
-            self._usage_checks.after_round(engine)
-        return solver.loss if isinstance(solver, ZerothOrderSolver) else loss
+        if engine.round != k:
+            self._after_round(k)
+        if engine.recovery is not None and engine.is_over:  # So no rank need wait for another's script to get to it.
+            self._close()
+        return loss
+
+    def finish(self) -> list[Any]:
+        """End the run, so that every rank that is there has the same model. Every rank must call it.
+
+        The model and all workers become the mean of the workers' answers, and further steps change nothing. With
+        on_lost_peer="continue", it waits for ranks that are still training, and warns of those that are missing.
+
+        Returns:
+            Who is in the model: the names of the sites if there are `peers`, and otherwise the numbers of the workers.
+
+        Raises:
+            ConnectionError: if another rank is lost, unless on_lost_peer is "continue".
+        """
+        engine = self._engine
+        mean, ranks = self._closing or self._close()
+        if not engine.is_finished:
+            self._adopt(mean)
+        if engine.comm.site_names:
+            return [engine.comm.site_name(rank) for rank in ranks]
+        away = engine.absences.left_out(engine.round) if engine.absences else ()
+        return [worker for rank in ranks for worker in engine.transport.held_by(rank) if worker not in away]
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the workers' gradients, as in torch."""
@@ -279,6 +341,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.network.num_workers:
                 raise ValueError(f"workers must be different numbers below {self.network.num_workers}, got {chosen}.")
             rows = [row for row, worker in enumerate(self.own_workers) if worker in chosen]
+        if rows is None and self._closing is not None:
+            return self._closing_model(self._closing[0])
         model = self._engine.replicas.average_model(self._engine.estimates, self._engine.comm, rows)
         self._usage_checks.after_consensus()
         return model
@@ -336,6 +400,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             ValueError: if it is from another model, network or method. Nothing changes then.
         """
         optimizers.load_with_hooks(self, state_dict, self._load)
+        self._closing = None
         self._usage_checks.after_load()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -345,6 +410,32 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__setstate__(attributes)
         if not isinstance(self._engine, Engine):  # The pickle is an earlier release's.
             self._engine.upgrade(self)
+
+    def _enter(self) -> bool:
+        """Return whether the workers have taken other ranks' round or model, which makes their gradients useless."""
+        self._refresh()
+        return self._engine.enter()
+
+    def _after_round(self, k: int) -> None:
+        self._usage_checks.after_round(self._engine, k)
+
+    def _close(self) -> tuple[ending.Mean, list[int]]:
+        self._refresh()
+        self._closing = ending.close(self._engine, self._own_step, self._mean)
+        return self._closing
+
+    def _mean(self) -> ending.Mean:
+        engine = self._engine
+        return mean_of(self.workers, engine.estimates(), engine.comm, engine.replicas.counted)
+
+    def _adopt(self, mean: ending.Mean) -> None:
+        ending.adopt(self._engine, mean)
+        self._closing_model(mean)
+
+    def _closing_model(self, mean: ending.Mean) -> nn.Module:
+        write_values(self.model, mean)
+        self._usage_checks.after_consensus()
+        return self.model
 
     def _next_solver(self, closure: Callable[[], Any] | None) -> LocalSolver:
         """Bring the blocks up to date, check the training loop, and return the solver for this step."""

@@ -6,8 +6,9 @@ messages in flight.
 That of a `DecentralizedOptimizer` is the run, with the `param_groups` as in torch, and the measured `scale` or None.
 
 After `decentralize` it has torch's own layout, so that a script may also load it into the plain optimizer. Its `state`
-has `[rows, *shape]` for each tensor, and the run under "torchdec". There, two keys may be absent: `turn`, the worker
-that gets the next short batch, and `is_partial`, if other ranks had gone on without it.
+has `[rows, *shape]` for each tensor, and the run under "torchdec". There, three keys may be absent: `turn`, the
+worker that gets the next short batch; `is_partial`, if other ranks had gone on without it; and `always_decays`, which
+says that the run began when `rounds` lowered the step size beside a scheduler too.
 """
 
 import copy
@@ -70,11 +71,10 @@ def unpack(engine: Engine, param_groups: list[Group], saved: dict[str, Any]) -> 
 
 def gathered(own: dict[str, Any], comm: Communicator) -> dict[str, Any] | None:
     """Return all ranks' state dicts as one on rank 0, and None elsewhere."""
-    if _OURS not in own["state"]:
-        parts = comm.gather(own, "a checkpoint")
+    with comm.traffic.counted_as("results"):
+        parts = comm.gather(own["state"] if _OURS in own["state"] else own, "a checkpoint")
+    if not parts or _OURS not in own["state"]:
         return checkpoint.merge(parts) if parts else None
-    if not (parts := comm.gather(own["state"], "a checkpoint")):
-        return None
     join = {key: checkpoint.merge if key == _OURS else checkpoint.join for key in own["state"]}
     return own | {"state": {key: join[key]([part[key] for part in parts]) for key in join}}
 
@@ -84,11 +84,11 @@ def _run(engine: Engine) -> dict[str, Any]:
 
 
 def pack_around(
-    replicas: InPlaceReplicas, optimizer: torch.optim.Optimizer, engine: Engine, purpose: str
+    replicas: InPlaceReplicas, optimizer: torch.optim.Optimizer, engine: Engine, purpose: str, always_decays: bool
 ) -> dict[str, Any]:
     replicas.average.write_back()
     inner = optimizers.without_hooks(optimizer).state_dict()
-    ours = _run(engine) | {"turn": replicas.dispatcher.turns.first}
+    ours = _run(engine) | {"turn": replicas.dispatcher.turns.first, "always_decays": always_decays}
     own = {
         **inner,
         "state": copy.deepcopy(inner["state"]) | {_OURS: ours},
@@ -141,6 +141,11 @@ def unpack_around(
     replicas.restored = True
     for name, values in given.items():  # The model's own state dict has the last word, in either order.
         replicas.take(named_tensors(replicas.module)[name], values)
+
+
+def always_decays(saved: dict[str, Any]) -> bool:
+    ours = saved["state"].get(_OURS)
+    return ours is not None and ours.get("always_decays", ours["steps"] > 0)
 
 
 def loaded_early(optimizer: Any, setup: Setup) -> dict[str, Any] | None:

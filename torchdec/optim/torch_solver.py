@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn, optim
 
@@ -18,6 +19,7 @@ from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.solver import Context, LocalSolver, Steps, require_finite
 from torchdec.methods.block import Rows
 from torchdec.methods.schedules import SCHEDULES
+from torchdec.mixing.product import column
 from torchdec.replicas.view import stack
 
 _ELEMENTWISE = (
@@ -28,6 +30,7 @@ _LARGE = 2**18  # numbers; a larger parameter steps in pieces of this size, whic
 _COUNTERS = ("step", "mu_product", "eta", "mu")
 _SECOND_MOMENTS = ("exp_avg_sq", "exp_inf", "square_avg", "acc_delta", "sum")
 
+Factor = float | np.ndarray  # one for all workers, or one for each
 Gradient = Callable[[Rows], Tensor]
 """Gives some workers' gradient of one parameter, as `[workers, size]` or `[size]`."""
 
@@ -48,6 +51,16 @@ class TorchSolver(LocalSolver):
         self._grads = {p: p.grad for p in self._trained if p.grad is not None and not self._overflow}
         with torch.no_grad(), private.ignore_subclasses():
             require_finite(context, list(self._grads.values()), "gradient")
+            workload = context.workload
+            # Most optimizers are blind to a gradient's scale, so they get a weight as a factor on their step.
+            self._factors = None if type(self._optimizer) is optim.SGD else workload.factors
+            for p, grad in self._grads.items() if not workload.is_even or workload.factors is not None else ():
+                block = self._trained[p]
+                g = grad.to_dense().reshape(block.x.shape)
+                self._grads[p] = workload.gradient(block, g, context.steps, is_weighted=self._factors is None)
+
+    def tables(self) -> list[dict[str, Any]]:
+        return [self._optimizer.state[p] for p in self._trained if p in self._optimizer.state]
 
     def take_steps(self, context: Context) -> Steps:
         decay = 1.0
@@ -55,7 +68,7 @@ class TorchSolver(LocalSolver):
             decay = SCHEDULES["quadratic"](1.0, 0.0, context.clock(context.blocks[0]))
         gradients = {p: partial(self._gradient, context, self._trained[p], grad) for p, grad in self._grads.items()}
         with torch.no_grad(), private.ignore_subclasses():
-            _step(self._optimizer, gradients, decay)
+            _step(self._optimizer, gradients, decay if self._factors is None else decay * self._factors)
         ends_round = (context.steps + 1) % context.local_steps == 0
         for p, block in self._trained.items():
             block.step_size = 0.0 if self._overflow else block.lr * decay
@@ -65,10 +78,17 @@ class TorchSolver(LocalSolver):
 
     def _gradient(self, context: Context, block: FlatBlock, grad: Tensor, rows: Rows) -> Tensor:
         g = grad.to_dense().reshape(block.x.shape)[rows]
+        if context.repeats:  # Some optimizers overwrite it.
+            g = g.clone()
         if block.l1:
             maximizes = self._optimizer.param_groups[block.group].get("maximize")
             g = g.add(block.x[rows].sign(), alpha=-block.l1 if maximizes else block.l1)
-        return context.method.before_local_step(block, g, rows, context.clock(block))
+        corrected = context.method.before_local_step(block, g, rows, context.clock(block))
+        if self._factors is not None and corrected is not g:
+            raise ValueError(
+                f"The method '{context.method.name}' corrects the gradients, so weight= needs torch.optim.SGD with it."
+            )
+        return corrected
 
 
 def check(optimizer: optim.Optimizer) -> None:
@@ -108,8 +128,10 @@ def stack_state(optimizer: optim.Optimizer, count: int) -> None:
         state.update({k: stack(v, count) for k, v in state.items() if isinstance(v, Tensor) and k not in _COUNTERS})
 
 
-def _step(optimizer: optim.Optimizer, gradients: Mapping[Any, Gradient], factor: float) -> None:
+def _step(optimizer: optim.Optimizer, gradients: Mapping[Any, Gradient], factor: Factor) -> None:
     """Take one step on the given parameters, with each group's lr multiplied by `factor`."""
+    if isinstance(factor, np.ndarray) and (factor == factor[0]).all():
+        factor = float(factor[0])
     if type(optimizer) not in _ELEMENTWISE:  # It may take norms, or treat a matrix as one.
         if gradients:
             _step_in_parts(optimizer, gradients, list(range(len(next(iter(gradients))))), factor)
@@ -122,7 +144,7 @@ def _step(optimizer: optim.Optimizer, gradients: Mapping[Any, Gradient], factor:
 
 
 def _step_in_parts(
-    optimizer: optim.Optimizer, gradients: Mapping[Tensor, Gradient], parts: Sequence[Rows], factor: float
+    optimizer: optim.Optimizer, gradients: Mapping[Tensor, Gradient], parts: Sequence[Rows], factor: Factor
 ) -> None:
     states = []
     settings = []
@@ -133,22 +155,26 @@ def _step_in_parts(
         copied.param_groups = [
             {**group, "params": [own[p] for p in group["params"] if p in own]} for group in optimizer.param_groups
         ]
-        if factor != 1:
+        scale: Any = factor if isinstance(factor, float) else factor[rows[0] if isinstance(rows, tuple) else rows]
+        if np.ndim(scale) == 0 and scale != 1:
             for group in copied.param_groups:
-                group["lr"] = group["lr"] * factor
+                group["lr"] = group["lr"] * float(scale)
         for p, view in own.items():
             view.grad = gradients[p](rows).view_as(view)
             copied.state[view] = {key: _own(key, v, rows) for key, v in optimizer.state.get(p, {}).items()}
         given = {p: dict(copied.state[view]) for p, view in own.items()}
+        before = {view: view.clone() for view in own.values()} if np.ndim(scale) else {}
         type(optimizer).step(copied)
+        for view, start in before.items():  # The workers have stepped with one lr.
+            view.lerp_(start, column(1 - scale, view).view(-1, *[1] * (view.dim() - 1)))
         states.append({p: (given[p], copied.state[view]) for p, view in own.items()})
         settings.append([{k: v for k, v in g.items() if k not in ("params", "lr")} for g in copied.param_groups])
 
     for p in gradients:
         for key in states[0][p][1]:
-            before, after = ([state[p][when].get(key) for state in states] for when in (0, 1))
+            former, after = ([state[p][when].get(key) for state in states] for when in (0, 1))
             if key in _COUNTERS or not all(
-                isinstance(v, Tensor) and v is old for v, old in zip(after, before, strict=True)
+                isinstance(v, Tensor) and v is old for v, old in zip(after, former, strict=True)
             ):
                 optimizer.state[p][key] = _gathered(optimizer, key, after, parts[0], p)
     # Some optimizers count their steps in the groups, or in themselves.

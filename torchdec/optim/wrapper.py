@@ -14,15 +14,17 @@ from torchdec._torch import optimizers
 from torchdec.engine.engine import Engine
 from torchdec.engine.setup import Setup
 from torchdec.engine.solver import LocalSolver
-from torchdec.optim import state, torch_changes, torch_solver
+from torchdec.optim import ending, state, torch_changes, torch_solver
 from torchdec.optim.converted_model import ConvertedModelCheck
 from torchdec.optim.groups import Group, check_penalties
 from torchdec.optim.optimizer import DecentralizedOptimizer
 from torchdec.optim.own_step import require_plain_sgd, takes_own_step
 from torchdec.replicas.in_place import InPlaceReplicas
 from torchdec.replicas.layers import eagerly
+from torchdec.replicas.view import named_tensors
 from torchdec.support import checks
 
+_LONGEST_UNNOTICED_JUMP = 4  # rounds
 _step = inspect.unwrap(DecentralizedOptimizer.step)  # torch wraps each class's own, to run the hooks.
 
 
@@ -40,14 +42,15 @@ class DecentralizedWrapper(DecentralizedOptimizer):
     state = _of_the_optimizer("state")
     _purpose = "state of a copy"
     _default_method = "one_vector"
+    _always_decays = False
+    _has_plateau_scheduler: bool | None = None
 
     def __init__(self, replicas: InPlaceReplicas, optimizer: torch.optim.Optimizer, engine: Engine) -> None:
         self.optimizer = optimizer
         self.method = engine.method
         self._replicas = replicas
-        self._own_step = takes_own_step(engine.method)
         optimizers.share_hooks(self, optimizer)
-        self._initialize(engine, ConvertedModelCheck(replicas, engine), self._own_step)
+        self._initialize(engine, ConvertedModelCheck(replicas, engine), takes_own_step(engine.method))
         torch_changes.hold(replicas)
         if self._own_step:
             held = [p for group in optimizer.param_groups for p in group["params"]]
@@ -102,7 +105,7 @@ class DecentralizedWrapper(DecentralizedOptimizer):
 
     def _next_solver(self, closure: Callable[[], Any] | None) -> LocalSolver:
         if self._replicas.meetings is not None:
-            self._replicas.meetings.steps_begun += 1
+            self._replicas.meetings.steps_begun += self._engine.workload.steps_due(self._engine.steps)
         optimizers.mark_stepped(self.optimizer)
         if self._own_step:  # A scheduler, such as OneCycleLR, may have set a momentum since.
             require_plain_sgd(self.method, self.optimizer)
@@ -114,13 +117,59 @@ class DecentralizedWrapper(DecentralizedOptimizer):
     def _gradient_solver(self, overflow: bool) -> LocalSolver:
         if self._own_step:
             return super()._gradient_solver(overflow)
-        return torch_solver.TorchSolver(self.optimizer, overflow, decays=self.rounds is not None)
+        return torch_solver.TorchSolver(self.optimizer, overflow, decays=self._decays())
+
+    def _decays(self) -> bool:
+        if (decay := self._engine.options.decay) is not None or self.rounds is None:
+            return bool(decay)
+        return self._always_decays or not self._has_scheduler()
+
+    def _has_scheduler(self) -> bool:
+        if any("initial_lr" in group for group in self.param_groups):
+            return True
+        if self._has_plateau_scheduler is None:
+            self._has_plateau_scheduler = optimizers.has_plateau_scheduler(self, self.optimizer)
+        return self._has_plateau_scheduler
+
+    def _enter(self) -> bool:
+        self._replicas.average.write_back()
+        optimizers.mark_stepped(self.optimizer)
+        if has_moved := super()._enter():
+            self._replicas.moved()
+        return has_moved
+
+    def _after_round(self, k: int) -> None:
+        super()._after_round(k)
+        if abs(self.round - k - 1) > _LONGEST_UNNOTICED_JUMP and self._has_scheduler():
+            self._usage_checks.warn_once(
+                f"This site has moved from round {k} to the others' round {self.round}, but its scheduler has not, so "
+                "its step size differs from theirs. Let the schedule depend on optimizer.round, as a LambdaLR can.",
+                "scheduler",
+            )
+
+    def _mean(self) -> ending.Mean:
+        """The model keeps it too, for eval mode and its state dict."""
+        self._replicas.average.write_back()
+        self._replicas.average.forget()
+        return self._kept_mean()
+
+    def _kept_mean(self) -> ending.Mean:
+        self._replicas.average.refresh()
+        return {name: self._replicas.average.of(t).detach() for name, t in named_tensors(self.workers).items()}
+
+    def _adopt(self, mean: ending.Mean) -> None:
+        ending.adopt(self._engine, self._kept_mean())  # The script may have edited the model since its last round.
+        self._replicas.average.forget()
+
+    def _closing_model(self, mean: ending.Mean) -> nn.Module:
+        return self._replicas.average_model(self._engine.estimates, self._engine.comm)
 
     def _pack(self) -> dict[str, Any]:
-        return state.pack_around(self._replicas, self.optimizer, self._engine, self._purpose)
+        return state.pack_around(self._replicas, self.optimizer, self._engine, self._purpose, self._always_decays)
 
     def _unpack(self, saved: dict[str, Any]) -> None:
         state.unpack_around(self._replicas, self.optimizer, self._engine, saved, self._refresh)
+        self._always_decays = state.always_decays(saved)
 
 
 def check_groups(setup: Setup, param_groups: list[Group], own_step: bool) -> None:

@@ -78,6 +78,8 @@ class _Mean:
 class AverageModel:
     """What a script does to the plain model before the next step, such as loading weights, is done to every worker."""
 
+    counted: list[int] | None = None  # the workers of this process that count, unless all do
+
     def __init__(self, root: nn.Module, comm: Communicator, meetings: Meetings | None, is_copy: bool = False) -> None:
         self._root = root
         self._comm = comm
@@ -165,11 +167,11 @@ class AverageModel:
         known = [self._means.get(id(t)) for t in stacked]
         if not all(held and held.fingerprints[0] == fingerprint(held.stacked) for held in known):
             with torch.inference_mode(False), torch.no_grad():
-                answers = dict(enumerate((named | self.separate_answers()).values()))
-                shared = {i: subclasses.plain(t)[0] for i, t in answers.items() if copy_on_write.is_shared(t)}
-                means = shared | self._mean({i: t for i, t in answers.items() if i not in shared})
+                answers = named | self.separate_answers()
+                shared = {name: subclasses.plain(t)[0] for name, t in answers.items() if copy_on_write.is_shared(t)}
+                means = shared | self._mean({name: t for name, t in answers.items() if name not in shared})
                 self._means = {
-                    id(t): _Mean(t, _like(t, means[i]), is_shared=i in shared) for i, t in enumerate(stacked)
+                    id(t): _Mean(t, _like(t, means[name]), is_shared=name in shared) for name, t in named.items()
                 }
                 for held in self._means.values():
                     held.mark()
@@ -217,11 +219,12 @@ class AverageModel:
         for held in self._means.values():
             held.plain.grad = None
 
-    def _mean(self, stacked: dict[int, Tensor]) -> dict[int, Tensor]:
+    def _mean(self, stacked: dict[str, Tensor]) -> dict[str, Tensor]:
         if not stacked:
             return {}
-        if self._meetings is None or self._meetings.all_join(self._purpose):
-            return mean_over_workers(stacked, self._comm)
+        if self._meetings is None or self._comm.is_finished or self._meetings.all_join(self._purpose):
+            counted = stacked if self.counted is None else {name: t[self.counted] for name, t in stacked.items()}
+            return mean_over_workers(counted, self._comm)
         if not self._has_warned_of_part:
             self._has_warned_of_part = True
             warnings.warn(

@@ -19,6 +19,10 @@ class Replicas(ABC):
     module: nn.Module  # It runs a batch on all workers, and its tensors are `[count, *shape]`.
     count: int
     listeners: Listeners  # They are called on the backward pass of each loss.
+    counted: list[int] | None = None  # the workers of this process that count in a mean, unless all do
+
+    def count_only(self, rows: list[int] | None) -> None:
+        self.counted = rows
 
     @property
     @abstractmethod

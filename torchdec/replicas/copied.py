@@ -113,7 +113,7 @@ class CopiedReplicas(Replicas):
         return self.module._dispatcher.stacked(Call(self.module._model, function), ((), {}))
 
     def average_model(self, estimates: Estimates, comm: Communicator, rows: list[int] | None = None) -> nn.Module:
-        write_mean(self.module, estimates(), comm, self.model, rows)
+        write_mean(self.module, estimates(), comm, self.model, self.counted if rows is None else rows)
         return self.model
 
     def observe(self, observer: Any) -> None:
@@ -127,7 +127,6 @@ class CopiedReplicas(Replicas):
         run(Call(self.module._model), arguments, observer)
 
 
-@torch.no_grad()
 def write_mean(
     stacked: nn.Module,
     estimates: dict[str, Tensor],
@@ -135,7 +134,15 @@ def write_mean(
     model: nn.Module,
     rows: list[int] | None = None,
 ) -> None:
-    """Write into `model` the mean of the estimates and of the stacked buffers, over the workers of all ranks.
+    """Write `mean_of` the workers into `model`."""
+    write_values(model, mean_of(stacked, estimates, comm, rows))
+
+
+@torch.no_grad()
+def mean_of(
+    stacked: nn.Module, estimates: dict[str, Tensor], comm: Communicator, rows: list[int] | None = None
+) -> dict[str, Tensor]:
+    """Return the mean of the estimates and of the stacked buffers, over the workers of all ranks.
 
     With `rows`, only those of this rank's workers count.
     """
@@ -143,9 +150,14 @@ def write_mean(
     means = mean_over_workers(values if rows is None else {name: own[rows] for name, own in values.items()}, comm)
     if values and not means:
         raise ValueError("None of the workers that consensus() was given is on a rank that is there.")
+    return means
+
+
+@torch.no_grad()
+def write_values(model: nn.Module, values: dict[str, Tensor]) -> None:
     held = named_tensors(model)
-    for name, mean in means.items():
-        set_tensor(model, held, name, mean)
+    for name, own in values.items():
+        set_tensor(model, held, name, own)
 
 
 def _merge(out: Tensor) -> Tensor:

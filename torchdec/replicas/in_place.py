@@ -95,6 +95,9 @@ class InPlaceReplicas(Replicas):
     def gradient_factor(self) -> int:
         return 1  # The backward pass has applied it, so that clipping sees each worker's own gradient.
 
+    def count_only(self, rows: list[int] | None) -> None:
+        self.counted = self.average.counted = rows
+
     def take_unfed(self) -> list[int]:
         return self.dispatcher.turns.take_unfed()
 

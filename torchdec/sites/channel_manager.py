@@ -1,23 +1,24 @@
-"""Turning connections into channels, and keeping one channel to each peer. All of it runs in the pool's thread.
+"""Turning connections into links of the state machine, and carrying its messages. All of it runs in the pool's thread.
 
-Each end of a new connection sends a `Hello`. If the two agree, the lower rank answers `ACCEPT` unless the pair has a
-channel already. So a pair settles on one connection even if both ends dial at once.
+Each end of a new connection sends a `Hello`. If the two agree, the lower rank answers `ACCEPT` unless the two processes
+have a link already. So a pair settles on one connection even if both ends dial at once.
 """
 
-import time
+from collections import deque
 from dataclasses import dataclass, field
+from typing import Any
 
-from torch import Tensor
-
-from torchdec.comm.serialization import from_bytes, to_bytes
+from torchdec.comm.traffic import Traffic
+from torchdec.membership.links import Link
+from torchdec.membership.machine import Membership
+from torchdec.membership.messages import START, Blame, Fault, Kind, Message, Position, checked
 from torchdec.sites import protocol
-from torchdec.sites.channel import PeerChannel, as_tensor
 from torchdec.sites.dialling import Dialler
 from torchdec.sites.peers import Address, Peers
-from torchdec.sites.protocol import Assembler, Hello, Kind, Message, Position, ProtocolError, Stage
-from torchdec.sites.sockets import Connection, Sockets
+from torchdec.sites.protocol import Assembler, Hello, Packet, ProtocolError
+from torchdec.sites.sockets import Connection, Failure, Sockets
 
-_POSITIONS_PER_TIMEOUT = 4
+_PURPOSES = {Kind.ROWS: "rounds", Kind.NOTE: "rounds", Kind.INTRODUCTION: "rounds", Kind.POSITION: "rounds"}
 
 
 @dataclass(eq=False)
@@ -26,61 +27,56 @@ class _Session:
     rank: int | None  # None while a rank without keys has not said which it is
     assembler: Assembler = field(default_factory=Assembler)
     hello: Hello | None = None
-    channel: PeerChannel | None = None
-    told: Position | None = None  # this rank's position, as the peer knows it
-    told_at: float = 0.0
+    link: Link | None = None
+    sizes: deque[int] = field(default_factory=deque)  # of the messages that may still be unread
 
 
 class ChannelManager:
-    """`channels` has the latest one to each rank. `record` goes to every rank that starts later."""
-
-    def __init__(self, peers: Peers, sockets: Sockets, timeout: float) -> None:
-        self.position = protocol.START
-        self.stage = Stage.STARTING
-        self.record: Tensor | None = None
-        self.channels: dict[int, PeerChannel] = {}
-        self.conflict = ""  # why a job that is running will never admit this rank
-        self.diallers = {
-            rank: Dialler(peers, address if peers.names or not rank else None)
-            for rank, address in enumerate(peers.addresses)
-            if peers.can_connect(rank, peers.rank)
-        }
-        self._peers = peers
+    def __init__(self, peers: Peers, sockets: Sockets, machine: Membership) -> None:
+        self.peers = peers
+        self.traffic = Traffic()
+        self.diallers: dict[int, Dialler] = {}
+        self.is_closing = False
         self._sockets = sockets
-        self._pause = timeout / _POSITIONS_PER_TIMEOUT
+        self._machine = machine
         self._sessions: dict[Connection, _Session] = {}
-        self._is_closing = False
+        self._of_link: dict[Link, _Session] = {}
+        self.follow(peers)
 
-    def tick(self) -> None:
-        """Dial the peers that are missing, and tell the others how far this rank has come."""
+    @property
+    def is_drained(self) -> bool:
+        """Whether each peer has answered this site's farewell. It does so after it has read all that came before."""
+        return not self._of_link
+
+    def follow(self, peers: Peers) -> None:
+        """Take up the sites and the addresses of a list that begins with the present one."""
+        self.peers = peers
+        self._sockets.allow(key for rank, key in enumerate(peers.public_keys) if rank != peers.rank)
+        for rank, address in enumerate(peers.addresses):
+            if peers.can_connect(rank, peers.rank):
+                self.diallers.setdefault(rank, Dialler(peers, None)).address = (
+                    address if peers.names or not rank else None
+                )
+        self._machine.list_sites(peers.labels)
+
+    def dial(self) -> None:
+        """Dial the peers that are missing."""
         for rank, dialler in self.diallers.items():
-            if not self.is_connected(rank) and not self._is_closing and (address := dialler.address_due()):
-                dialler.connection = self._sockets.dial(address, self._peers.public_keys[rank])
-                session = self._sessions[dialler.connection] = _Session(dialler.connection, rank)
-                self._send_hello(session)
-        for session in self._sessions.values():
-            if session.channel and session.told != self.position and time.monotonic() > session.told_at + self._pause:
-                self._send(session, Kind.POSITION)
+            if rank not in self._machine.links.open and not self.is_closing and (address := dialler.address_due()):
+                dialler.connection = self._sockets.dial(address, self.peers.public_keys[rank])
+                if dialler.connection is None:
+                    dialler.ended(Failure.NO_DESCRIPTOR)
+                else:
+                    self._begin(dialler.connection, rank)
+        self._machine.unanswered = any(dialler.is_unanswered for dialler in self.diallers.values())
 
-    def is_connected(self, rank: int) -> bool:
-        return rank in self.channels and self.channels[rank].alive
-
-    def send(self, channel: PeerChannel, kind: Kind, payload: Tensor) -> None:
-        if session := self._session_of(channel):
-            self._send(session, kind, payload.numpy().data)
-
-    def drop(self, channel: PeerChannel) -> None:
-        if session := self._session_of(channel):
-            self._end(session)
-
-    def begin_closing(self) -> None:
-        """Ask each peer to end its channel. It does so after it has read all that was sent before."""
-        self._is_closing = True
-        for session in list(self._sessions.values()):
-            if session.channel:
-                self._send(session, Kind.CLOSE)
-            else:
-                self._end(session)
+    def flush(self) -> None:
+        """Send what the state machine has left in its outbox."""
+        outbox = self._machine.links.outbox
+        while outbox:
+            link, message = outbox.popleft()
+            if session := self._of_link.get(link):
+                self._send(session, message)
 
     def receive(self, connection: Connection, frame: bytes | None) -> None:
         """Act on a frame, or with None on the end of its connection."""
@@ -89,122 +85,131 @@ class ChannelManager:
                 self._end(self._sessions[connection])
             return
         if connection not in self._sessions:
-            rank = self._peers.public_keys.index(connection.public_key) if self._peers.names else None
-            self._sessions[connection] = _Session(connection, rank)
-            self._send_hello(self._sessions[connection])
+            self._begin(connection, self.peers.public_keys.index(connection.public_key) if self.peers.names else None)
         session = self._sessions[connection]
         try:
-            if message := session.assembler.add(frame):
-                self._act_on(session, message)
+            if packet := session.assembler.add(frame):
+                self._act_on(session, packet)
+            elif session.link:
+                self._machine.hear(session.link)
         except ProtocolError as error:
             self._refuse(session, str(error))
 
-    def _act_on(self, session: _Session, message: Message) -> None:
-        if message.kind == Kind.CLOSE:
+    def _begin(self, connection: Connection, rank: int | None) -> None:
+        session = self._sessions[connection] = _Session(connection, rank)
+        self._tell(session, Kind.HELLO, Hello(self.peers.rank, self._machine.own.process, self.peers.digests))
+
+    def _act_on(self, session: _Session, packet: Packet) -> None:
+        message = protocol.unpacked(packet)
+        if session.link and message.kind < Kind.HELLO:
+            self._deliver(session, session.link, message, len(packet.payload))
+        elif message.kind == Kind.FAREWELL:
             self._end(session)
-        elif session.hello is None:
-            self._meet(session, Hello.of(message))
-        elif session.channel is None:
-            if message.kind != Kind.ACCEPT or session.hello.rank > self._peers.rank:
-                raise ProtocolError("has sent a message before its connection was accepted")
+        elif session.link and message.kind == Kind.HOSTS:
+            self._learn_hosts(message.body)
+        elif session.hello is None and message.kind == Kind.HELLO:
+            self._meet(session, checked(Hello, message.body))
+        elif (
+            session.hello and not session.link and message.kind == Kind.ACCEPT and session.hello.rank < self.peers.rank
+        ):
             self._open(session, session.hello)
         else:
-            session.channel.deliver(message)
-            if message.kind == Kind.HOSTS:
-                self._learn_hosts(from_bytes(as_tensor(message)))
-            elif message.kind == Kind.ABSENT:
-                session.channel.absent = self._ranks(from_bytes(as_tensor(message)))
+            raise ProtocolError("has sent a message before its connection was accepted")
+
+    def _deliver(self, session: _Session, link: Link, message: Message, size: int) -> None:
+        self._machine.receive(link, message)
+        if message.kind == Kind.FAREWELL:
+            return self._end(session)
+        if message.kind not in (Kind.POSITION, Kind.STATUS):
+            session.sizes.append(size)
+        while len(session.sizes) > len(link.ordered) + len(link.others):
+            session.sizes.popleft()
+        if sum(session.sizes) > protocol.MOST_UNREAD_BYTES:
+            raise ProtocolError(f"has sent {sum(session.sizes):,} bytes that are still unread")
 
     def _meet(self, session: _Session, hello: Hello) -> None:
-        peers = self._peers
+        peers = self.peers
         if session.rank is None and hello.rank in self.diallers:
             session.rank = hello.rank
         if mismatch := self._mismatch(session, hello):
-            if hello.stage == Stage.TRAINING and session.rank == hello.rank:
-                self.conflict = f"{peers.name(hello.rank)} {mismatch}"
             raise ProtocolError(mismatch)
         session.hello = hello
         dialler = self.diallers[hello.rank]
         dialler.refusal = ""
         if peers.names is None and session.connection.route is not None:
             dialler.address = self._address(hello.rank, session.connection.host)
-        if self._is_closing or {hello.stage, self.stage} == {Stage.STARTING, Stage.ENDING}:
-            dialler.failure = "it is still ending an earlier run"
-            self._end(session)
-        elif peers.rank < hello.rank and self.is_connected(hello.rank):
+        known = self._machine.links.open.get(hello.rank)
+        if self.is_closing or (peers.rank < hello.rank and known and known.process == hello.process):
             self._end(session)
         elif peers.rank < hello.rank:
-            self._send(session, Kind.ACCEPT)
+            self._tell(session, Kind.ACCEPT)
             self._open(session, hello)
 
     def _mismatch(self, session: _Session, hello: Hello) -> str:
-        peers = self._peers
-        if hello.size != peers.size:
-            return f"is in a job of {hello.size} {'sites' if peers.names else 'ranks'}, and this one has {peers.size}"
+        """With keys, one list may be longer than the other, as sites are added to it."""
+        peers = self.peers
+        if peers.names is None and len(hello.entries) != peers.size:
+            return f"is in a job of {len(hello.entries)} ranks, and this one has {peers.size}"
         if hello.rank != session.rank or hello.rank not in self.diallers:
-            return f"claims to be {peers.name(hello.rank) if hello.rank < peers.size else 'a rank beyond the last'}"
-        if hello.fingerprint != peers.fingerprint:
+            return (
+                f"claims to be {peers.name(hello.rank) if 0 <= hello.rank < peers.size else 'a rank beyond the last'}"
+            )
+        if any(ours != theirs for ours, theirs in zip(peers.digests, hello.entries, strict=False)):
             return "has another peers file. The names, the keys, their order and who has an address must be the same"
         return ""
 
     def _open(self, session: _Session, hello: Hello) -> None:
-        if hello.rank in self.channels:  # The lower rank has found it dead already.
-            self.drop(self.channels[hello.rank])
+        if self.is_closing:
+            return self._end(session)
         session.assembler.is_introduced = True
-        session.channel = self.channels[hello.rank] = PeerChannel(hello.rank, hello.stage)
-        self.diallers[hello.rank].failure = "it has hung up"
-        self._send(session, Kind.POSITION)
-        if self._peers.names is None:
+        session.link = self._machine.connected(hello.rank, hello.process)
+        self._of_link[session.link] = session
+        self.diallers[hello.rank].connected()
+        if self.peers.names is None:
             hosts = {rank: dialler.address.host for rank, dialler in self.diallers.items() if dialler.address}
-            self.send(session.channel, Kind.HOSTS, to_bytes(hosts))
-        if self.record is not None and hello.stage == Stage.STARTING:
-            self.send(session.channel, Kind.RECORD, self.record)
+            self._tell(session, Kind.HOSTS, hosts)
 
-    def _learn_hosts(self, hosts: object) -> None:
-        if self._peers.names or not isinstance(hosts, dict) or not all(isinstance(h, str) for h in hosts.values()):
-            raise ProtocolError("has sent a list of hosts that is malformed or out of place")
-        for rank in self.diallers.keys() & self._ranks(list(hosts)):
-            self.diallers[rank].address = self.diallers[rank].address or self._address(rank, hosts[rank])
-
-    def _ranks(self, value: object) -> list[int]:
-        if not isinstance(value, list) or not all(type(rank) is int and 0 <= rank < self._peers.size for rank in value):
-            raise ProtocolError("has sent a malformed list of ranks")
-        return value
+    def _learn_hosts(self, hosts: Any) -> None:
+        if self.peers.names:
+            raise ProtocolError("has sent a list of hosts, which is out of place with keys")
+        for rank, host in checked(dict[int, str], hosts).items():
+            if rank in self.diallers:
+                self.diallers[rank].address = self.diallers[rank].address or self._address(rank, host)
 
     def _address(self, rank: int, host: str) -> Address:
-        listed = self._peers.addresses[rank]
+        listed = self.peers.addresses[rank]
         assert listed is not None
         return Address(host, listed.port)
 
     def _refuse(self, session: _Session, why: str) -> None:
-        who = "a rank" if session.rank is None else self._peers.name(session.rank)
+        who = "a rank" if session.rank is None else self.peers.name(session.rank)
         self._sockets.log_refusal(f"{who} at {session.connection.host}: it {why}")
         if session.rank in self.diallers:
             self.diallers[session.rank].refusal = f"it {why}"
-        self._end(session)
+        self._end(session, Fault.MALFORMED)
 
-    def _end(self, session: _Session) -> None:
+    def _end(self, session: _Session, fault: Fault = Fault.GONE) -> None:
+        """The farewell is the answer to the peer's, if it has sent one."""
         failure = session.connection.failure
-        self._send(session, Kind.CLOSE)
+        if session.link:
+            self._machine.disconnected(session.link, fault)
+        self._tell(session, Kind.FAREWELL, Blame(self.peers.rank, Fault.GONE))
         self._sockets.close_connection(session.connection)
         del self._sessions[session.connection]
-        if session.channel:
-            session.channel.alive = False
+        if session.link:
+            del self._of_link[session.link]
+            if session.link.blame == (self.peers.rank, Fault.RUNS_TWICE):
+                self.diallers[session.link.rank].failure = "it is connected to another process of this site"
         for dialler in self.diallers.values():
             if dialler.connection is session.connection:
                 dialler.ended(failure)
 
-    def _send_hello(self, session: _Session) -> None:
-        peers = self._peers
-        hello = Hello(peers.rank, peers.size, self.stage, peers.fingerprint)
-        self._send(session, Kind.HELLO, hello.packed())
+    def _tell(self, session: _Session, kind: Kind, body: Any = None) -> None:
+        """Send a message that is not the state machine's."""
+        self._send(session, Message(kind, Position(START), body))
 
-    def _send(self, session: _Session, kind: Kind, payload: bytes | memoryview = b"") -> None:
-        """Only a peer that was accepted learns this rank's position."""
-        position = self.position if session.channel else protocol.START
-        self._sockets.send(session.connection, protocol.frames(kind, position, payload))
-        session.told = position
-        session.told_at = time.monotonic()
-
-    def _session_of(self, channel: PeerChannel) -> _Session | None:
-        return next((session for session in self._sessions.values() if session.channel is channel), None)
+    def _send(self, session: _Session, message: Message) -> None:
+        packet = protocol.packed(message)
+        self._sockets.send(session.connection, protocol.frames(packet))
+        purpose = None if message.kind == Kind.PART else _PURPOSES.get(message.kind, "setup")
+        self.traffic.add(protocol.size_on_the_wire(packet), purpose)

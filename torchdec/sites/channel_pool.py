@@ -1,166 +1,176 @@
-"""The thread that owns a rank's connections, and how the training thread uses them."""
+"""The thread that drives a site's state machine with its sockets and the clock, and how the training thread uses it."""
 
 import atexit
+import logging
 import os
-import queue
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import TypeVar
 
-from torch import Tensor
-
-from torchdec.sites.channel import PeerChannel
+from torchdec.membership.links import Operation
+from torchdec.membership.machine import Membership
+from torchdec.membership.messages import GONE, Blame, Position, Status
+from torchdec.sites import peers as peer_lists
 from torchdec.sites.channel_manager import ChannelManager
 from torchdec.sites.peers import Peers
-from torchdec.sites.protocol import Kind, Position, Stage
 from torchdec.sites.sockets import Sockets
 from torchdec.support.text import capitalized
 
+T = TypeVar("T")
 _TICK = 0.05  # seconds
+_LOOK_AT_THE_FILE = 0.5  # seconds
 _LONGEST_CLOSING = 60.0  # seconds, besides ten timeouts
 _open_pools: dict[object, "ChannelPool"] = {}
+_last_jobs: dict[object, int] = {}  # by site
+_log = logging.getLogger("torchdec")
 
 
 class ChannelPool:
-    """A channel to every rank that this one can connect to, made again whenever it fails.
+    """A link to every rank that this one can connect to, made again whenever it fails.
 
     A site has one port, so its new pool closes its former one.
+
+    Args:
+        peer_timeout: the seconds without a sign of life after which a connection ends.
+        timeout: the seconds for which a rank that is alive may keep this one waiting in silence.
+        admits: whether the job goes on without lost ranks, and lets ranks join.
     """
 
-    def __init__(self, peers: Peers, timeout: float) -> None:
+    def __init__(self, peers: Peers, peer_timeout: float, timeout: float = 300.0, admits: bool = True) -> None:
         self._site = peers.key.public if peers.names else object()
         if self._site in _open_pools:
             _open_pools[self._site].close()
-        self._timeout = timeout
-        self._sockets = _open_sockets(peers, timeout)
-        self._manager = ChannelManager(peers, self._sockets, timeout)
+        self._peer_timeout = peer_timeout
+        self._sockets = _open_sockets(peers, peer_timeout)
+        own = Status(time.time_ns(), peers.rank, peers.labels, admits)
+        self.machine = Membership(own, timeout, peer_timeout, time.monotonic(), _last_jobs.get(self._site, 0))
+        self._manager = ChannelManager(peers, self._sockets, self.machine)
+        self.traffic = self._manager.traffic
+        self.is_open = True
+        self._failure: BaseException | None = None
+        self._file_seen: tuple[int, int] | None = None
         self._changed = threading.Condition()
-        self._calls = queue.SimpleQueue[tuple[Callable[[], object], Future[None]]]()
-        self._is_open = True
         self._thread = threading.Thread(target=self._serve, daemon=True, name="torchdec connections")
         self._thread.start()
         _open_pools[self._site] = self
 
     @property
-    def channels(self) -> dict[int, PeerChannel]:
-        """The latest channel to each rank, which may have failed."""
-        return self._manager.channels.copy()
-
-    @property
-    def position(self) -> Position:
-        return self._manager.position
-
-    @property
-    def conflict(self) -> str:
-        """Why a job that is running will never admit this rank, if one has said so."""
-        return self._manager.conflict
-
-    def move_to(self, position: Position) -> None:
-        self._require_open()
-        self._manager.position = position
+    def peers(self) -> Peers:
+        """The sites that the peers file lists by now."""
+        return self._manager.peers
 
     def missing(self) -> dict[int, str]:
-        """Return the reason for each rank that could have a channel, but has none."""
-        manager = self._manager
-        return {rank: dialler.reason for rank, dialler in manager.diallers.items() if not manager.is_connected(rank)}
-
-    def offer(self, record: Tensor) -> None:
-        """From now on, send the record of start-up to each rank that starts."""
-        self._manager.record = record
-        self._manager.stage = Stage.TRAINING
-
-    def stop_admitting(self) -> None:
-        """A rank that starts from now on belongs to a later run."""
-        self._manager.stage = Stage.ENDING
-
-    def send(self, channel: PeerChannel, kind: Kind, payload: Tensor) -> None:
-        """Return once ZeroMQ has a copy of the bytes. So no later position can overtake them."""
-        self._call(partial(self._manager.send, channel, kind, payload.contiguous()))
-
-    def drop(self, channel: PeerChannel) -> None:
-        self._call(partial(self._manager.drop, channel))
-
-    def wait(self, condition: Callable[[], object], seconds: float) -> bool:
+        """Return the reason for each rank that could have a link, but has none."""
         with self._changed:
-            return bool(self._changed.wait_for(condition, max(seconds, 0)))
+            diallers = self._manager.diallers.items()
+            return {rank: dialler.reason for rank, dialler in diallers if rank not in self.machine.links.open}
 
-    def take(self, channel: PeerChannel, seconds: float) -> Tensor | None:
-        """Return the peer's next message for this position, or None if it has gone on without one or is lost.
+    @contextmanager
+    def locked(self) -> Iterator[Membership]:
+        """Lend the state machine to the training thread. Afterwards, ZeroMQ has all that it has sent."""
+        with self._changed:
+            self._require_open()
+            self.machine.tick(time.monotonic())
+            yield self.machine
+            self._flush()
 
-        A rank waits only for those that are not ahead of it, so none wait in a circle. One that is alive but takes more
-        than `seconds` loses its channel.
-        """
-        inbox = channel.inboxes[Kind.ORDERED]
+    def run(self, operation: Operation[T], meanwhile: Callable[[], None] = lambda: None) -> T:
+        """Advance an operation of the state machine until it returns. `meanwhile` is called whenever it must wait."""
+        with self.locked(), closing(operation):
+            while True:
+                try:
+                    next(operation)
+                except StopIteration as stop:
+                    return stop.value
+                meanwhile()
+                if self.machine.links.outbox:
+                    self._sockets.wake()
+                self._changed.wait()
+                self._require_open()
 
-        def is_settled() -> bool:
-            has_ended = not channel.alive or channel.position > self.position  # A message may come at any moment.
-            while inbox and inbox[0][0] < self.position:
-                inbox.popleft()
-            return bool(inbox) or has_ended
+    def move_to(self, position: Position) -> None:
+        """Tell the others that this site sends nothing for an earlier position."""
+        with self.locked() as machine:
+            machine.links.move_to(Position(*position))
 
-        if not self.wait(is_settled, seconds):
-            self.drop(channel)
-        return inbox.popleft()[1] if inbox and inbox[0][0] == self.position else None
-
-    def close(self) -> None:
+    def close(self, blame: Blame | None = None) -> None:
         """Wait until the peers have read what was sent: closing a socket would discard the rest."""
         if _open_pools.get(self._site) is self:
             del _open_pools[self._site]
-        if self._is_open:
-            self._call(self._manager.begin_closing)
-            channels = self.channels.values()
-            self.wait(lambda: not any(channel.alive for channel in channels), _LONGEST_CLOSING + 10 * self._timeout)
-            self._call(partial(setattr, self, "_is_open", False))
+            _last_jobs[self._site] = self.machine.own.job
+        with self._changed:
+            if self.is_open:
+                self._manager.is_closing = True
+                self.move_to(GONE)
+                self.machine.leave(blame)
+                self._flush()
+                patience = _LONGEST_CLOSING + 10 * self._peer_timeout
+                self._changed.wait_for(lambda: self._manager.is_drained or not self.is_open, patience)
+            if self.is_open:
+                self.is_open = False
+                self._sockets.wake()
         self._thread.join()
 
-    def _call(self, action: Callable[[], object]) -> None:
-        """Run the action in the pool's thread, and wait for it."""
-        done = Future[None]()
-        with self._changed:
-            self._require_open()
-            self._calls.put((action, done))
+    def _flush(self) -> None:
+        if self.machine.links.outbox:
             self._sockets.wake()
-        done.result()
+            self._changed.wait_for(lambda: not self.machine.links.outbox or not self.is_open)
 
     def _require_open(self) -> None:
-        if not self._is_open:
+        if self._failure is not None:
+            raise ConnectionError(f"The connections to the other ranks have failed: {self._failure}") from self._failure
+        if not self.is_open:
             raise RuntimeError(
                 "This optimizer's connections to the other ranks are closed. With peers=, a new optimizer takes over "
                 "the site's port, so finish with one before you create the next."
             )
 
     def _serve(self) -> None:
-        last_tick = 0.0
+        dialled_at = looked_at = 0.0
         try:
-            while self._is_open:
-                if time.monotonic() > last_tick + _TICK / 2:
-                    last_tick = time.monotonic()
-                    self._manager.tick()
-                for connection, frame in self._sockets.poll(_TICK):
-                    self._manager.receive(connection, frame)
-                self._run_calls()
+            while self.is_open:
+                ready = self._sockets.wait(_TICK)
                 with self._changed:
+                    self.machine.tick(now := time.monotonic())
+                    for connection, frame in self._sockets.read(ready):
+                        self._manager.receive(connection, frame)
+                    if now > looked_at + _LOOK_AT_THE_FILE:
+                        looked_at = now
+                        self._follow_the_file()
+                    if now > dialled_at + _TICK / 2:
+                        dialled_at = now
+                        self._manager.dial()
+                    self._manager.flush()
                     self._changed.notify_all()
+        except Exception as error:
+            self._failure = error
         finally:
             with self._changed:
-                self._is_open = False
-                for channel in self.channels.values():
-                    channel.alive = False
+                self.is_open = False
                 self._changed.notify_all()
-            self._run_calls()
             self._sockets.close()
 
-    def _run_calls(self) -> None:
-        while not self._calls.empty():
-            action, done = self._calls.get()
+    def _follow_the_file(self) -> None:
+        """Take up the sites that were added to the peers file. An editor may have removed it for a moment."""
+        if self.peers.path is None:
+            return
+        with suppress(OSError):
+            found = os.stat(self.peers.path)
+            if self._file_seen == (found.st_mtime_ns, found.st_size) or not found.st_size:
+                return
             try:
-                action()
-                done.set_result(None)
-            except Exception as error:
-                done.set_exception(error)
+                self._manager.follow(peer_lists.read_again(self.peers))
+            except ValueError as error:
+                _log.warning(f"The job goes on with its former list of sites. {error}")
+            self._file_seen = found.st_mtime_ns, found.st_size
+
+    def _forget_in_child(self) -> None:
+        """A forked child has not the pool's thread, and must not keep its port."""
+        self._changed = threading.Condition()
+        self._sockets.release_port()
+        self.is_open = False
 
 
 def close_all() -> None:
@@ -168,17 +178,23 @@ def close_all() -> None:
         pool.close()
 
 
+def _after_fork() -> None:
+    while _open_pools:
+        _open_pools.popitem()[1]._forget_in_child()
+
+
 atexit.register(close_all)
-if hasattr(os, "register_at_fork"):  # A forked child has none of the pools' threads.
-    os.register_at_fork(after_in_child=_open_pools.clear)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def _open_sockets(peers: Peers, timeout: float) -> Sockets:
-    address: Any = peers.addresses[peers.rank]
-    allowed = [key for rank, key in enumerate(peers.public_keys) if rank != peers.rank]
+    address = peers.addresses[peers.rank]
     try:
-        return Sockets(peers.key, address, allowed, timeout)
+        return Sockets(peers.key, address, timeout)
     except OSError as error:
+        if address is None:
+            raise
         advice = (
             "Give it another port in the peers file"
             if peers.names

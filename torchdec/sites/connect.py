@@ -38,12 +38,20 @@ def communicator_for(
     peer_timeout: float,
     peers: PeerList | None = None,
     key: KeyFile | None = None,
+    min_sites: int | None = None,
 ) -> Communicator:
     """`group` is a process group or None. Within this package it may also be a communicator, which is returned."""
     checks.positive("peer_timeout", peer_timeout)
     checks.positive("timeout", timeout)
     if isinstance(group, Communicator):
         return group
+    if min_sites is not None:
+        checks.integer("min_sites", min_sites)
+        if on_lost_peer == "raise":
+            raise ValueError(
+                "min_sites lets a job start without some sites, so it needs peers= and a method that can go on without "
+                "them, or on_lost_peer='continue'."
+            )
     if peers is not None and key is not None:
         if group is not None or rendezvous.size() > 1:
             raise ValueError(
@@ -53,7 +61,7 @@ def communicator_for(
         listed = peer_lists.with_keys(peers, key)
         if on_lost_peer == "raise":  # A site that is silent for a while is waited for, as the job needs it.
             return SiteCommunicator(listed, timeout, timeout)
-        return ElasticCommunicator(listed, timeout, peer_timeout)
+        return _elastic(listed, timeout, peer_timeout, min_sites)
     if on_lost_peer == "raise" or (group is None and rendezvous.size() == 1):
         return Communicator(group, timeout)
     place = (rendezvous.rank(), rendezvous.size())
@@ -64,7 +72,13 @@ def communicator_for(
         )
     if rendezvous.size() == 1:
         return Communicator(group, timeout)
-    return ElasticCommunicator(_from_environment(*place), timeout, peer_timeout)
+    return _elastic(_from_environment(*place), timeout, peer_timeout, min_sites)
+
+
+def _elastic(peers: Peers, timeout: float, peer_timeout: float, min_sites: int | None) -> ElasticCommunicator:
+    if min_sites is not None and min_sites > peers.size:
+        raise ValueError(f"min_sites is {min_sites}, but there are only {peers.size} sites.")
+    return ElasticCommunicator(peers, timeout, peer_timeout, min_sites)
 
 
 def _from_environment(rank: int, size: int) -> Peers:

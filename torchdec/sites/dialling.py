@@ -20,6 +20,7 @@ _WITH_KEYS = {
         "only have yet to start"
     ),
     Failure.KEY_REFUSED: "it refuses this site's key at {}. Its peers file does not list that key",
+    Failure.NO_DESCRIPTOR: "this process has no free file descriptor to dial {}. Raise `ulimit -n`",
 }
 _WITHOUT_KEYS = _WITH_KEYS | {
     Failure.WRONG_LISTENER: "what listens at {} is another program, another release, or has another TORCHDEC_JOB"
@@ -35,6 +36,7 @@ class Dialler:
     connection: Connection | None = None  # of the attempt that is under way
     failure: str = "it has not connected"
     refusal: str = ""  # what was wrong when it last answered
+    is_unanswered: bool = False  # whether its address has not even refused the last attempt
     _due: float = 0.0
     _attempts: int = 0
     _lookup: Future[list[str]] | None = None
@@ -53,16 +55,22 @@ class Dialler:
         hosts = self._lookup.result()
         self._lookup = None
         if not hosts:
+            self.is_unanswered = True
             self.failure = f"the host {self.address.host} is unknown"
             self._due = time.monotonic() + _RETRY_AFTER_REFUSAL
             return None
         self._attempts += 1
         return Address(hosts[self._attempts % len(hosts)], self.address.port)
 
+    def connected(self) -> None:
+        self.failure = "it has hung up"
+        self.is_unanswered = False
+
     def ended(self, failure: Failure | None) -> None:
-        """Note that the attempt, or the channel that it led to, has ended."""
+        """Note that the attempt, or the link that it led to, has ended."""
         texts = _WITHOUT_KEYS if self.peers.names is None else _WITH_KEYS
         self.connection = None
+        self.is_unanswered = failure == Failure.NO_ANSWER
         if failure in (Failure.WRONG_LISTENER, Failure.KEY_REFUSED):
             self.refusal = texts[failure].format(self.address)
         elif failure in texts:

@@ -1,220 +1,265 @@
-"""Ranks that go on without each other: `on_lost_peer="continue"`."""
+"""Ranks that go on without each other, and that may join: `on_lost_peer="continue"`."""
 
 import logging
-import time
-from collections.abc import Callable
-from operator import itemgetter
+import struct
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
-from torch import Tensor
+import numpy as np
+import torch
 
-from torchdec.comm import Communicator
 from torchdec.comm.serialization import from_bytes, to_bytes
+from torchdec.membership.machine import Change, HasEnded
+from torchdec.membership.meetings import Group
+from torchdec.membership.messages import Blame, Fault, Phase, Standing
 from torchdec.sites.communicator import SiteCommunicator
 from torchdec.sites.peers import Peers
-from torchdec.sites.protocol import START, Kind, Position, Stage
 from torchdec.support import checks
 from torchdec.support.text import capitalized
 
 T = TypeVar("T")
-_AFTER_ANY_SCHEDULE = 2**61
+_WEIGHT = struct.Struct("<dQ")
 _log = logging.getLogger("torchdec")
 
 
 class ElasticCommunicator(SiteCommunicator):
-    """Start-up needs every rank. Its results are recorded, and a rank that starts again is told them by any other.
+    """The founders agree on what the job is, and their record tells it to each rank that comes later.
 
-    Later collectives run in a quorum, which is the ranks that are there. During one, `rank` and `size` are its own.
+    Afterwards, collectives run in a quorum, which is the ranks that are there. During one, and while the founders
+    compute an entry of the record, `rank` and `size` are those within the group.
     """
 
     is_elastic = True
 
-    def __init__(self, peers: Peers, timeout: float, peer_timeout: float) -> None:
-        self.synchronized: set[int] = set()  # the ranks that have a channel, and have told their round
+    def __init__(self, peers: Peers, timeout: float, peer_timeout: float, min_sites: int | None = None) -> None:
         self.outages: list[list[Any]] = []
-        self._round = 0
-        self._quorums = 0
-        self._members = list(range(peers.size))
-        self._in_quorum = False
-        self._stuck = dict[int, Position]()
-        self._record: list[tuple[str, Tensor]] | None = []  # None once training has begun
-        self._peer_timeout = peer_timeout
-        super().__init__(peers, timeout, peer_timeout)
+        self.covered: tuple[int, ...] | None = None  # once it has closed: the ranks that have trained its last model
+        self.round = 0
+        self._record: dict[str, torch.Tensor] = {}
+        self._checks = 0
+        self._is_founding = True
+        self._rivals: set[int] = set()
+        self._warned: set[tuple[int, ...]] = set()
+        super().__init__(peers, timeout, peer_timeout, min_sites)
 
     @property
     def members(self) -> list[int]:
-        return self._members
+        return self._group.members if self._group and self.is_working else list(range(self.world_size))
 
-    def stop_admitting(self) -> None:
-        self.pool.stop_admitting()
+    @property
+    def founding_size(self) -> int:
+        return self.machine.record.size if self.machine.record else self.machine.own.size
 
-    def start_exchange(self, k: int, send: dict[int, Tensor], receive: dict[int, Tensor]) -> Callable[[], list[int]]:
-        if self._record is not None and not self.rejoined:
-            self.pool.offer(to_bytes(self._record))
-        self._record = None
-        return super().start_exchange(k, send, receive)
+    @property
+    def joined(self) -> list[int]:
+        with self.pool.locked() as machine:
+            return sorted(machine.joined)
 
-    def update_peers(self, k: int) -> tuple[list[int], list[int]]:
-        """Before round k, return the ranks whose channels have failed, and those that have a new one."""
-        self._in_flight()
-        if k != self._round:
-            self._quorums = 0
-        self._round = k
-        lost = [peer for peer, channel in self.channels.items() if not channel.alive]
-        for peer in lost:
-            del self.channels[peer]
-            self.synchronized.discard(peer)
-        new = {
-            peer: channel
-            for peer, channel in self.pool.channels.items()
-            if channel.alive and peer not in self.channels and channel.position not in (START, self._stuck.get(peer))
-        }
-        self.channels |= new
-        return lost, list(new)
+    @property
+    def is_left_behind(self) -> bool:  # type: ignore[override]
+        return self.machine.is_left_behind
 
-    def skip_to(self, k: int) -> None:
-        self._round = k
+    @property
+    def schedule_start(self) -> int:  # type: ignore[override]
+        return self.machine.schedule_round
 
-    def notify(self, peers: list[int], notification: Any) -> None:
-        """Send a notification, for which nobody waits."""
-        self._post(notification, peers, Kind.NOTIFICATION)
+    # The record.
 
-    def notifications(self, expected: bool, is_valid: Callable[[Any], bool]) -> list[tuple[int, Any]]:
-        """Return those that have come, with their senders. If one is `expected`, wait a little for it."""
-        boxes = {peer: channel.inboxes[Kind.NOTIFICATION] for peer, channel in self.channels.items()}
-        if expected:
-            self.pool.wait(lambda: any(boxes.values()), self._peer_timeout)
-        raw = [(peer, box.popleft()[1]) for peer, box in boxes.items() for _ in range(len(box))]
-        return [(peer, value) for peer, payload in raw for value in self._parse(peer, payload, is_valid)]
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        if not self._is_founding:
+            return self._shared(name, compute)
+        if name not in self._record:
+            with self._among(self._present(name)):
+                self._record[name] = to_bytes(value := compute())
+            return value
+        return from_bytes(self._record[name])
 
-    def run_in_quorum(self, function: Callable[[], T], during: str) -> T:
-        if self._in_quorum:
-            return function()
-        self._in_quorum = True
-        self._quorums = self._quorums + 1
-        attempt = 0
-        # After a message that was sent before the round's steps, a quorum's position follows that of the exchange.
-        is_early = self.pool.position[0] == 2 * self._round + 1
-        try:
-            while True:
-                self._move_to((2 * self._round + is_early, _AFTER_ANY_SCHEDULE * is_early + self._quorums, attempt))
-                attempt = attempt + 1
-                self._set_members(self._form_quorum(during))
-                try:
-                    return function()
-                except _MemberLost:
-                    continue
-        finally:
-            self._in_quorum = False
-            self._set_members(list(range(self.world_size)))
+    def recorded(self, prefix: str) -> dict[str, Any]:
+        return {name: from_bytes(value) for name, value in self._record.items() if name.startswith(prefix)}
 
-    def all_reduce_object(self, value: Any, function: Callable[[list[Any]], T], during: str) -> T:
-        if not self._in_quorum and self._record is not None and (self._record or not self.rejoined):
-            return self._reduce_at_start(value, function, during)
-        all_reduce_object = super().all_reduce_object
-        return self.run_in_quorum(lambda: all_reduce_object(value, function, during), during)
+    def recall(self, entries: dict[str, Any]) -> None:
+        self._record = {name: to_bytes(value) for name, value in entries.items()} | self._record
 
-    def gather(self, value: T, during: str) -> list[T]:
-        if self._in_quorum:
-            return Communicator.gather(self, value, during)
-        values = self._reduce_at_start(value, list, during)
-        return [] if self.rank else values
-
-    def broadcast(self, value: T, during: str) -> T:
-        if self._in_quorum:
-            return Communicator.broadcast(self, value, during)
-        return self._reduce_at_start(None if self.rank else value, itemgetter(0), during)
+    def end_start_up(self) -> None:
+        self._is_founding = False
+        self._group = None
+        with self.pool.locked() as machine:
+            machine.prepare(self._record)
 
     def check_same_config(self, settings: dict[str, Any]) -> None:
-        super().check_same_config(settings)
-        if mismatch := checks.differences(settings, self.broadcast(settings, "start-up"), "in the running job"):
+        def agreed() -> dict[str, Any]:
+            SiteCommunicator.check_same_config(self, settings)
+            return settings
+
+        self._checks += 1
+        theirs = self.once(f"settings {self._checks}", agreed)
+        if self.rejoined and (mismatch := checks.differences(settings, theirs, "in the running job")):
             raise ValueError(f"The ranks disagree: {mismatch}. Start every rank with the same settings.")
 
-    def _join(self, record: Tensor | None) -> None:
-        """Begin a new job, or with its record join one that is running."""
-        if record is None:
-            return super()._join(None)
+    # Rounds.
+
+    def enter(self, standing: Standing, answer: Callable[[], Any], last_restart: float) -> Change:
+        """Return the round to begin with. `answer` returns this rank's model, which has this standing."""
+        try:
+            self.covered = None
+            return self._moved(self._run(self.machine.enter(standing, answer, last_restart), "start-up", settles=True))
+        except HasEnded:
+            self.close()
+            raise ConnectionError(
+                f"{capitalized(self.name(self.own_rank))} has come too late: the other sites have ended, or are gone."
+            ) from None
+
+    def between_rounds(self, k: int, last_restart: float) -> Change:
+        change = self._moved(self._run(self.machine.between_rounds(k, last_restart), f"round {k}", settles=True))
+        for rank, link in list(self.machine.links.open.items()):
+            status = self.machine.view.of(link)
+            if status and status.job not in (0, self.machine.own.job) and link.process not in self._rivals:
+                self._rivals.add(link.process)
+                self._warn(f"cannot train with {self.name(rank)}, which has started another job. Restart one of them")
+        if self.machine.is_left_behind:
+            self._warn(f"stops after {change.round} rounds: the other sites have ended without it, or are gone")
+        return change
+
+    def tell_weight(self, total: float, workers: int) -> None:
+        with self.pool.locked() as machine:
+            machine.share("weight", _WEIGHT.pack(total, workers))
+
+    def mean_weight(self) -> float:
+        """Return the mean of the weights of the workers that train together in this round."""
+        with self.pool.locked() as machine:
+            told = [_WEIGHT.unpack(raw) for raw in machine.shared("weight", of_group=True) if len(raw) == _WEIGHT.size]
+        return sum(total for total, _ in told) / sum(workers for _, workers in told)
+
+    def linked_pairs(self) -> set[tuple[int, int]]:
+        """Return the pairs of ranks in this round's group that have a connection, in both orders."""
+        with self.pool.locked() as machine:
+            group = {status.process: status for status in machine.view.reachable(over="partners")}
+        return {(near.rank, group[far].rank) for near in group.values() for far in near.partners if far in group}
+
+    def notify(self, rank: int, note: Any) -> None:
+        with self.pool.locked() as machine:
+            machine.notify(rank, note)
+
+    def drop(self, rank: int) -> None:
+        """End the link to a rank that has sent something malformed."""
+        _log.warning(f"Dropped {self.name(rank)}: it has sent a message of the wrong shape.")
+        with self.pool.locked() as machine:
+            machine.links.drop(machine.partners[rank], Blame(rank, Fault.MALFORMED))
+
+    # Collectives.
+
+    def run_in_quorum(self, function: Callable[[], T], during: str) -> T:
+        if self.is_working:
+            return function()
+        if self._is_founding:
+            with self._among(self._present(during)):
+                return function()
+        is_retry = False
+        while True:
+            group = self._run(self.machine.meet(self.round, during, is_retry), during, settles=True)
+            is_retry = True
+            try:
+                with self._among(group):
+                    return function()
+            except _MemberLost:
+                continue
+
+    def run_closing(self, function: Callable[[bool], T | None], can_go_on: bool) -> T | None:
+        while group := self._run(self.machine.meet_to_close(self.round, can_go_on), "the end", settles=True):
+            try:
+                with self._among(group):
+                    result = function(not group.is_last)
+            except _MemberLost:
+                continue
+            if result is not None:
+                self.covered = self._run(self.machine.close(group), "the end")
+            return result
+        return None
+
+    def all_reduce_object(self, value: Any, function: Callable[[list[Any]], T], during: str) -> T:
+        return self.run_in_quorum(partial(super().all_reduce_object, value, function, during), during)
+
+    def warn_of_missing(self, subject: str) -> None:
+        missing = tuple(rank for rank in self.joined if rank not in self.members)
+        if missing and missing not in self._warned and self.machine.own.phase >= Phase.TRAINING:
+            self._warned.add(missing)
+            warnings.warn(
+                f"{subject} is the mean of {', '.join(map(self.name, sorted(self.members)))} only, without "
+                f"{', '.join(map(self.name, missing))}. They are lost, or have gone on. A site that is done before the "
+                "others should call optimizer.finish(), which waits for them.",
+                stacklevel=4,
+            )
+
+    def _begin(self) -> None:
+        if self.machine.record is None:
+            return super()._begin()
         self.rejoined = True
-        self._record = from_bytes(record)
-        self.pool.offer(record)
-        for channel in self.pool.channels.values():
-            if channel.stage == Stage.STARTING:  # It may be able to reach no other rank.
-                self.pool.send(channel, Kind.RECORD, record)
+        self._record = self.machine.record.content
 
-    def _reduce_at_start(self, value: Any, function: Callable[[list[Any]], T], during: str) -> T:
-        if self._record is None or (self.rejoined and [name for name, _ in self._record[:1]] != [during]):
+    def _present(self, during: str) -> Group:
+        if self._group is None:
             raise ValueError(f"The other ranks have no part in {during}. Start every rank with the same settings.")
-        if self.rejoined:
-            return from_bytes(self._record.pop(0)[1])
-        result = super()._reduce_at_start(value, function, during)
-        self._record.append((during, to_bytes(result)))
-        return result
+        return self._group
 
-    def _form_quorum(self, during: str) -> list[int]:
-        """Return the members, with the leader first. It is the rank that reaches most, as one link may be cut."""
+    @contextmanager
+    def _among(self, group: Group) -> Iterator[None]:
+        former = self._group, self.is_working
+        self._group, self.is_working = group, True
+        self.rank, self.size = group.members.index(self.own_rank), len(group.members)
+        try:
+            yield
+        finally:
+            self._group, self.is_working = former
+            self.rank, self.size = self.members.index(self.own_rank), len(self.members)
 
-        def all_gather(peers: list[int], value: Any, is_valid: Callable[[Any], bool]) -> dict[int, Any]:
-            self._post(value, peers)
-            deadline = time.monotonic() + self.timeout
-            heard = {peer: self._parse(peer, self._take(peer, deadline), is_valid) for peer in peers}
-            return {peer: value for peer, values in heard.items() for value in values} | {me: value}
+    def _shared(self, name: str, compute: Callable[[], T]) -> T:
+        """Return a small value that any rank has computed since the start, or compute it. None is not kept."""
+        if name in self._record:
+            return from_bytes(self._record[name])
+        with self.pool.locked() as machine:
+            known = next(iter(machine.shared(name)), None)
 
-        def is_bid(value: Any) -> bool:
-            return isinstance(value, tuple) and list(map(type, value)) == [str, int]
+        def agree() -> Any:
+            told = self.all_reduce_object(known, lambda each: next(filter(None, each), None), name)
+            return from_bytes(torch.from_numpy(np.frombuffer(bytearray(told), np.uint8))) if told else compute()
 
-        def is_rank(value: Any) -> bool:
-            return type(value) is int and 0 <= value < self.world_size
+        if (value := self.run_in_quorum(agree, name)) is not None:
+            with self.pool.locked() as machine:
+                machine.share(name, to_bytes(value).numpy().tobytes())
+        return value
 
-        def is_quorum(value: Any) -> bool:
-            return isinstance(value, list) and all(map(is_rank, value)) and value[:1] == [leader] and me in value
+    def _failure(self, blame: Blame, during: str) -> Exception:
+        if self.is_working and not self._is_founding:
+            return _MemberLost()
+        return super()._failure(blame, during)
 
-        alive = [peer for peer, channel in self.channels.items() if channel.alive]
-        me = self.own_rank
-        bids = all_gather(alive, (during, len(alive)), is_bid)
-        reach = {peer: count for peer, (name, count) in bids.items() if name == during}
-        leader = min(reach, key=lambda peer: (-reach[peer], peer))
-        choices = all_gather([peer for peer in reach if peer != me], leader, is_rank)
-        if leader == me:
-            members = [me, *sorted(peer for peer, chosen in choices.items() if chosen == me != peer)]
-            self._post(members, members[1:])
-            return members
-        raw = self._take(leader, time.monotonic() + self.timeout) if choices.get(leader) == leader else None
-        return next(iter(self._parse(leader, raw, is_quorum)), [me])
+    def _moved(self, change: Change) -> Change:
+        self.round = change.round
+        self.size = self.world_size
+        return change
 
-    def _set_members(self, members: list[int]) -> None:
-        self._members = members
-        self.rank = members.index(self.own_rank)
-        self.size = len(members)
-
-    def _position_of_round(self, k: int) -> Position:
-        return 2 * k + 1, self.schedule_start, 0  # Ranks whose schedules differ must not exchange.
-
-    def _take(self, peer: int, deadline: float) -> Tensor | None:
-        payload = super()._take(peer, deadline)
-        if payload is None and peer in self.channels and time.monotonic() > deadline:
-            self._stuck[peer] = self.channels[peer].position
-        return payload
-
-    def _send(self, value: Any, peers: list[int], during: str) -> None:
-        self._post(value, [self._members[peer] for peer in peers])
-
-    def _receive(self, peer: int, during: str) -> Any:
-        peer = self._members[peer]
-        for value in self._parse(peer, self._take(peer, time.monotonic() + self.timeout)):
-            return value
-        raise _MemberLost
-
-    def _on_missing(self, k: int, expected: dict[int, Tensor], missing: list[int]) -> None:
+    def _on_missing(self, k: int, expected: list[int], missing: list[int]) -> None:
+        """Two ranks that have just met may miss a round, as their schedules differ. That does not end an outage."""
         under_way = {outage[0]: outage for outage in self.outages if outage[2] is None}
-        for peer in self.reachable:
-            channel = self.channels.get(peer)
-            is_gone = channel is None or (not channel.alive and channel.position < self.pool.position)
+        for peer in range(self.world_size):
+            if peer == self.own_rank or not self.can_connect(peer, self.own_rank):
+                continue
+            link = self.machine.partners.get(peer)
+            is_gone = link is None or (not link.is_open and link.position < self.machine.links.position)
             if peer not in under_way and (peer in missing if peer in expected else is_gone):
                 self.outages.append([peer, k, None])
-                self._warn(f"is without {self.name(peer)} from round {k}, and trains on")
-            elif peer in under_way and (peer not in missing if peer in expected else peer in self.synchronized):
+                self._warn(self._without(peer, k))
+            elif peer in under_way and (peer not in missing if peer in expected else not is_gone):
                 under_way[peer][2] = k
-                self._warn(f"has {self.name(peer)} again from round {k}")
+                self._warn(f"has {self.name(peer)} from round {k}")
+
+    def _without(self, peer: int, k: int) -> str:
+        if peer in self.machine.group and peer not in self.machine.partners:
+            return f"has no connection to {self.name(peer)} from round {k}, and reaches it through other sites"
+        return f"is without {self.name(peer)} from round {k}, and trains on"
 
     def _warn(self, predicate: str) -> None:
         _log.warning(f"{capitalized(self.name(self.own_rank))} {predicate}.")

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,21 +44,24 @@ class Peers:
     public_keys: list[str]
     addresses: list[Address | None]
     names: list[str] | None = None  # None for a job without keys, whose ranks learn each other's hosts as they meet
+    path: str | None = None  # of the peers file
 
     @property
     def size(self) -> int:
         return len(self.public_keys)
 
     @property
-    def hub(self) -> int:
-        """The first rank that all others can dial."""
-        return next(rank for rank, address in enumerate(self.addresses) if address)
+    def labels(self) -> tuple[str, ...]:
+        """The names, or without keys the ranks' numbers."""
+        return tuple(self.names or map(str, range(self.size)))
 
-    @property
-    def fingerprint(self) -> bytes:
+    @cached_property
+    def digests(self) -> tuple[bytes, ...]:
         """What all sites' lists must share. An address may differ, as it does on the two sides of a gateway."""
-        shared = [self.names, self.public_keys, [address is None for address in self.addresses]]
-        return hashlib.sha256(ascii(shared).encode()).digest()[:16]
+        entries = zip(self.labels, self.public_keys, self.addresses, strict=True)
+        return tuple(
+            hashlib.sha256(ascii([name, key, address is None]).encode()).digest()[:8] for name, key, address in entries
+        )
 
     def can_connect(self, a: int, b: int) -> bool:
         return a != b and bool(self.addresses[a] or self.addresses[b])
@@ -74,7 +78,21 @@ def without_keys(rank: int, size: int, first: Address, job: str) -> Peers:
 
 def with_keys(listed: PeerList, key: str | os.PathLike[str]) -> Peers:
     """Return the listed sites, as the one that holds this key file sees them. A site's rank is its place."""
-    pair = keys.read(key)
+    return _checked(listed, keys.read(key), key)
+
+
+def read_again(peers: Peers) -> Peers:
+    """Return the sites that the file lists now. Raise a `ValueError` unless they begin with the former ones."""
+    assert peers.path is not None
+    new = _checked(peers.path, peers.key, "this site")
+    if new.digests[: peers.size] != peers.digests:
+        raise ValueError(
+            f"In {peers.path}, a site was removed, moved or changed. A running job only takes new last ones."
+        )
+    return new
+
+
+def _checked(listed: PeerList, pair: keys.KeyPair, owner: str | os.PathLike[str]) -> Peers:
     is_file = isinstance(listed, str | os.PathLike)
     source = os.fspath(listed) if is_file else "peers"  # type: ignore[arg-type]
     entries = _read(source) if is_file else listed
@@ -89,8 +107,9 @@ def with_keys(listed: PeerList, key: str | os.PathLike[str]) -> Peers:
     if not any(addresses):
         raise ValueError(f"No site in {source} has an address. At least one must accept connections.")
     if pair.public not in public_keys:
-        raise ValueError(f"No site in {source} has the public key of {key}, which is {pair.public}")
-    return Peers(public_keys.index(pair.public), pair, public_keys, addresses, names)
+        raise ValueError(f"No site in {source} has the public key of {owner}, which is {pair.public}")
+    path = os.path.abspath(source) if is_file else None
+    return Peers(public_keys.index(pair.public), pair, public_keys, addresses, names, path)
 
 
 def _read(path: str) -> Any:

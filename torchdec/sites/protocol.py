@@ -6,78 +6,68 @@ payload's length and the sender's position. The version is the first byte, and m
 
 import struct
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import NamedTuple
 
-from torchdec.comm.serialization import LONGEST_MESSAGE, VERSION, ProtocolError
+import numpy as np
+import torch
+
+from torchdec.comm.serialization import LONGEST_MESSAGE, VERSION, ProtocolError, from_bytes, to_bytes
+from torchdec.membership.messages import Kind, Message, Position
 
 LONGEST_FRAME = 2**14  # bytes. Only a whole frame is a sign of life, so one must cross a thin link quickly.
 LONGEST_CONTROL_MESSAGE = 2**16  # bytes
-MOST_UNREAD_MESSAGES = 1024  # from one peer
-MOST_UNREAD_BYTES = 2 * LONGEST_MESSAGE
+MOST_UNREAD_BYTES = 2 * LONGEST_MESSAGE  # from one peer
 
-_HEADER = struct.Struct("<BBQqqq")
-_HELLO = struct.Struct("<IIB16s")
-
-Position = tuple[int, int, int]
-"""How far a rank has come. It only grows, and every message carries its sender's."""
-
-START: Position = (-1, 0, 0)
+_HEADER = struct.Struct("<BBQ5q")
+_FRAMING = 156  # bytes: what CURVE, TCP and IP add to a message, as measured on Linux
+_FRAMING_OF_A_FRAME = 42  # what CURVE adds to each further frame
 
 
 class VersionError(ProtocolError):
     """The sender runs a release with another protocol."""
 
 
-class Kind(IntEnum):
-    """The kinds before `HELLO` wait in an inbox. The others are control messages, which are acted on at once."""
+class Packet(NamedTuple):
+    """A message whose body is still bytes."""
 
-    ORDERED = 0  # a round's rows, or part of a collective; it counts only at the sender's position
-    NOTIFICATION = 1
-    START_UP = 2
-    RECORD = 3  # the results of start-up, for a rank that joins later
-    HELLO = 4
-    ACCEPT = 5
-    POSITION = 6
-    HOSTS = 7  # the machines that the sender knows the ranks to be on
-    ABSENT = 8  # the ranks that the sender still waits for
-    CLOSE = 9
-
-
-class Stage(IntEnum):
-    STARTING = 0
-    TRAINING = 1
-    ENDING = 2
-
-
-class Message(NamedTuple):
     kind: Kind
     position: Position
-    payload: bytearray
+    payload: bytes | bytearray | memoryview
 
 
 class Hello(NamedTuple):
     """The first message of each end of a connection."""
 
     rank: int
-    size: int
-    stage: Stage
-    fingerprint: bytes  # of the job's list of sites
-
-    def packed(self) -> bytes:
-        return _HELLO.pack(*self)
-
-    @classmethod
-    def of(cls, message: Message) -> "Hello":
-        if message.kind != Kind.HELLO or len(message.payload) != _HELLO.size:
-            raise ProtocolError("has not introduced itself")
-        rank, size, stage, fingerprint = _HELLO.unpack(message.payload)
-        if stage > max(Stage):
-            raise ProtocolError("has sent an unknown stage")
-        return cls(rank, size, Stage(stage), fingerprint)
+    process: int
+    entries: tuple[bytes, ...]  # a digest of each entry in its list of sites
 
 
-def frames(kind: Kind, position: Position, payload: bytes | memoryview = b"") -> Iterator[bytes | memoryview]:
+def packed(message: Message) -> Packet:
+    """The body of a round's message is bytes already."""
+    if message.body is None:
+        return Packet(message.kind, message.position, b"")
+    payload = message.body.contiguous() if message.kind == Kind.ROWS else to_bytes(message.body)
+    return Packet(message.kind, message.position, payload.view(-1).numpy().data)
+
+
+def unpacked(packet: Packet) -> Message:
+    raw = (
+        torch.from_numpy(np.frombuffer(packet.payload, np.uint8))
+        if packet.payload
+        else torch.empty(0, dtype=torch.uint8)
+    )
+    body = raw if packet.kind == Kind.ROWS else from_bytes(raw) if packet.payload else None
+    return Message(packet.kind, packet.position, body)
+
+
+def size_on_the_wire(packet: Packet) -> int:
+    length = _HEADER.size + len(packet.payload)
+    return length + _FRAMING + length // LONGEST_FRAME * _FRAMING_OF_A_FRAME
+
+
+def frames(packet: Packet) -> Iterator[bytes | bytearray | memoryview]:
+    kind, position, payload = packet
     if len(payload) > LONGEST_MESSAGE:
         raise ValueError(f"A message of {len(payload):,} bytes is above the limit of {LONGEST_MESSAGE:,}.")
     room = LONGEST_FRAME - _HEADER.size
@@ -90,27 +80,29 @@ class Assembler:
     """Joins one connection's frames. Memory grows with what has arrived, not with what a header announces."""
 
     def __init__(self) -> None:
-        self.is_introduced = False  # Until then, only control messages may come.
-        self._message: Message | None = None
-        self._length = 0
+        self.is_introduced = False  # Until then, only short messages may come.
+        self._head: tuple[Kind, Position, int] | None = None
+        self._payload = bytearray()
 
-    def add(self, frame: bytes) -> Message | None:
-        """Return the message that this frame completes, if it does."""
+    def add(self, frame: bytes) -> Packet | None:
+        """Return the packet that this frame completes, if it does."""
         if not 0 < len(frame) <= LONGEST_FRAME:
             raise ProtocolError(f"has sent a frame of {len(frame):,} bytes")
-        if self._message is None:
-            self._message, self._length = self._begin(frame)
+        if self._head is None:
+            self._head = self._begin(frame)
             frame = frame[_HEADER.size :]
-        message = self._message
-        message.payload.extend(frame)
-        if len(message.payload) > self._length:
+        kind, position, length = self._head
+        self._payload.extend(frame)
+        if len(self._payload) > length:
             raise ProtocolError("has sent a message that is longer than its header says")
-        if len(message.payload) < self._length:
+        if len(self._payload) < length:
             return None
-        self._message = None
-        return message
+        packet = Packet(kind, position, self._payload)
+        self._head = None
+        self._payload = bytearray()
+        return packet
 
-    def _begin(self, frame: bytes) -> tuple[Message, int]:
+    def _begin(self, frame: bytes) -> tuple[Kind, Position, int]:
         if frame[0] != VERSION:
             raise VersionError(
                 f"speaks version {frame[0]} of the protocol, and this release version {VERSION}. Install the same "
@@ -124,4 +116,4 @@ class Assembler:
         limit = LONGEST_MESSAGE if self.is_introduced and kind < Kind.HELLO else LONGEST_CONTROL_MESSAGE
         if length > limit:
             raise ProtocolError(f"has announced a message of {length:,} bytes, above the limit of {limit:,}")
-        return Message(Kind(kind), (position[0], position[1], position[2]), bytearray()), length
+        return Kind(kind), Position(*position), length

@@ -5,6 +5,7 @@ ZeroMQ's own thread sends and answers the heartbeats, so a peer whose Python is 
 
 import logging
 import math
+import os
 import secrets
 import socket
 import time
@@ -43,6 +44,7 @@ class Failure(Enum):
     WRONG_LISTENER = auto()  # It does not hold the key that was expected.
     KEY_REFUSED = auto()
     LOST = auto()
+    NO_DESCRIPTOR = auto()
 
 
 @dataclass(eq=False)
@@ -58,11 +60,12 @@ class Connection:
 
 
 class Sockets:
-    """`address` is where to listen, if anywhere. Only the holders of the `allowed` keys can connect."""
+    """`address` is where to listen, if anywhere."""
 
-    def __init__(self, key: KeyPair, address: Address | None, allowed: Iterable[str], timeout: float) -> None:
+    def __init__(self, key: KeyPair, address: Address | None, timeout: float) -> None:
         self._own_keys = key
-        self._allowed = set(allowed)
+        self._allowed: set[str] = set()
+        self._descriptor: int | None = None  # of the listening socket
         self._timeout = timeout
         self._context = zmq.Context()
         self._context.linger = 0
@@ -78,20 +81,35 @@ class Sockets:
         if address is not None:
             self._listen(address)
 
-    def dial(self, address: Address, public_key: str) -> Connection:
-        """`address` must be numeric: ZeroMQ would look a name up in the thread that sends the heartbeats."""
-        dealer = self._socket(zmq.DEALER, ipv6=":" in address.host)
+    def allow(self, public_keys: Iterable[str]) -> None:
+        """Only the holders of these keys can connect."""
+        self._allowed = set(public_keys)
+
+    def dial(self, address: Address, public_key: str) -> Connection | None:
+        """Return None if the process is out of file descriptors.
+
+        `address` must be numeric: ZeroMQ would look a name up in the thread that sends the heartbeats.
+        """
+        dealer = None
+        try:
+            dealer = self._socket(zmq.DEALER, ipv6=":" in address.host)
+            monitor = self._monitor(dealer)
+        except zmq.ZMQError:
+            if dealer is not None:
+                self._poller.unregister(dealer)
+                dealer.close()
+            return None
         dealer.curve_serverkey = public_key.encode()
         dealer.routing_id = secrets.token_hex(16).encode()  # No other site can guess it, and so take it over.
         dealer.connect_timeout = round(1000 * _CONNECT_SECONDS)
         dealer.reconnect_ivl = _NEVER
-        connection = Connection(dealer, public_key, address.host, None, self._monitor(dealer), time.monotonic())
+        connection = Connection(dealer, public_key, address.host, None, monitor, time.monotonic())
         dealer.connect(f"tcp://{address}")
         self._dialled.append(connection)
         return connection
 
-    def send(self, connection: Connection, frames: Iterable[bytes | memoryview]) -> None:
-        """Queue the frames, and return at once. `poll` reports a failure."""
+    def send(self, connection: Connection, frames: Iterable[bytes | bytearray | memoryview]) -> None:
+        """Queue the frames, and return at once. `read` reports a failure."""
         try:
             for frame in frames if connection.failure is None else ():
                 if connection.route is not None:
@@ -115,14 +133,17 @@ class Sockets:
                 own.close()
 
     def wake(self) -> None:
-        """Make `poll` return. Any thread may call it."""
+        """Make `wait` return. Any thread may call it."""
         self._button.send(b"\0")
 
-    def poll(self, seconds: float) -> Iterator[tuple[Connection, bytes | None]]:
-        """Wait for something to happen. Yield each frame that has come, and None after a connection's last."""
+    def wait(self, seconds: float) -> dict[object, int]:
+        """Wait for something to happen, and return what `read` must look at."""
         if self._probes:
             seconds = min(seconds, max(self._probes[0] - time.monotonic(), 0))
-        ready = dict(self._poller.poll(math.ceil(1000 * seconds)))
+        return dict(self._poller.poll(math.ceil(1000 * seconds)))
+
+    def read(self, ready: dict[object, int]) -> Iterator[tuple[Connection, bytes | None]]:
+        """Yield each frame that has come, and None after a connection's last."""
         if self._alarm.fileno() in ready:
             self._alarm.recv(4096)
         if self._listener is not None:
@@ -141,6 +162,13 @@ class Sockets:
         self._alarm.close()
         self._button.close()
 
+    def release_port(self) -> None:
+        """In a forked child, such as a DataLoader's worker, let go of the port. Its number stays taken, to be safe."""
+        if self._descriptor is not None:
+            unused = os.open(os.devnull, os.O_RDONLY)
+            os.dup2(unused, self._descriptor)
+            os.close(unused)
+
     def log_refusal(self, what: str) -> None:
         """Log each refusal once, as a stranger may try again and again."""
         if what not in self._refusals and len(self._refusals) < _REMEMBERED:
@@ -153,7 +181,7 @@ class Sockets:
         made.curve_publickey = self._own_keys.public.encode()
         made.curve_secretkey = self._own_keys.secret.encode()
         made.maxmsgsize = LONGEST_FRAME + _CURVE_OVERHEAD
-        made.hwm = 0  # A full queue would hold up the heartbeats. `PeerChannel` bounds what is unread.
+        made.hwm = 0  # A full queue would hold up the heartbeats. `ChannelManager` bounds what is unread.
         made.handshake_ivl = round(1000 * max(_HANDSHAKE_SECONDS, self._timeout))
         limit = min(max(round(1000 * self._timeout), _HEARTBEATS_PER_TIMEOUT), _NEVER // 2)
         made.heartbeat_ivl = limit // _HEARTBEATS_PER_TIMEOUT
@@ -183,6 +211,7 @@ class Sockets:
         except zmq.ZMQError as error:
             self.close()
             raise OSError(error.errno, zmq.strerror(error.errno or 0)) from None
+        self._descriptor = parse_monitor_message(self._listener_monitor.recv_multipart())["value"]  # It is listening.
 
     def _authenticate(self) -> None:
         version, request, _, host, _, mechanism, *credentials = self._authenticator.recv_multipart()

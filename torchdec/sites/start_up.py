@@ -1,15 +1,12 @@
-"""Waiting until a job can start, and saying who is missing and why."""
+"""Waiting until a site can start, and saying who is missing and why."""
 
 import logging
 import math
 import time
 
-from torch import Tensor
-
-from torchdec.comm.serialization import to_bytes
+from torchdec.membership.machine import NotStarted
+from torchdec.membership.messages import Phase, Status
 from torchdec.sites.channel_pool import ChannelPool
-from torchdec.sites.peers import Peers
-from torchdec.sites.protocol import Kind, Stage
 from torchdec.support.text import capitalized
 
 _QUIET_SECONDS = 2.0  # A reason is shown once it has lasted so long.
@@ -17,54 +14,59 @@ _LOOK_EVERY = 0.1  # seconds
 _log = logging.getLogger("torchdec.progress")
 
 
-def await_start(pool: ChannelPool, peers: Peers, seconds: float) -> Tensor | None:
-    """Wait for all ranks, or for one of a job that is running. Return that job's record of start-up, or else None.
+def await_start(pool: ChannelPool, min_sites: int | None, seconds: float) -> None:
+    """Wait until this site has founded a job with others, or has the record of one that is running.
 
     Raises:
-        ConnectionError: if neither happens within `seconds`, or a running job refuses this rank.
+        ConnectionError: if neither happens within `seconds`.
     """
-    began = time.monotonic()
     first_seen: dict[tuple[int, str], float] = {}  # infinite once the reason was shown
-    announced: dict[object, list[int]] = {}
-    me = capitalized(peers.name(peers.rank))
-    while (record := _record(pool)) is None:
-        missing = _missing(pool, peers)
-        channels = [channel for channel in pool.channels.values() if channel.alive]
-        is_running = any(channel.stage != Stage.STARTING for channel in channels)  # Then its record is on the way.
-        for channel in channels if peers.rank == peers.hub and not is_running else ():
-            if announced.get(channel) != list(missing):
-                announced[channel] = list(missing)
-                pool.send(channel, Kind.ABSENT, to_bytes(announced[channel]))
-        if not missing and not is_running:
-            return None
-        if pool.conflict and not is_running:
-            raise ConnectionError(f"{me} cannot join the job that is running: {pool.conflict}.")
-        waited = time.monotonic() - began
-        if waited > seconds:
-            reasons = "".join(f" {capitalized(peers.name(rank))} is missing: {why}." for rank, why in missing.items())
-            raise ConnectionError(
-                f"{me} has waited {seconds:g} s, and a job needs everyone to start.{reasons} To wait longer, raise "
-                "`timeout`."
-            )
-        for rank, why in missing.items():
-            if waited > first_seen.setdefault((rank, why), waited) + _QUIET_SECONDS:
+    looked_at = 0.0
+
+    def report() -> None:
+        nonlocal looked_at
+        if (now := time.monotonic()) < looked_at + _LOOK_EVERY:
+            return
+        looked_at = now
+        for rank, why in _obstacles(pool).items():
+            if now > first_seen.setdefault((rank, why), now) + _QUIET_SECONDS:
                 first_seen[rank, why] = math.inf
-                _log.warning(f"Waiting for {peers.name(rank)}: {why}.")
-        pool.wait(lambda: _record(pool) is not None or _missing(pool, peers) != missing, _LOOK_EVERY)  # noqa: B023
-    return record
+                _log.warning(f"Waiting for {pool.peers.name(rank)}: {why}.")
+
+    try:
+        pool.run(pool.machine.start(min_sites, seconds), report)
+    except NotStarted:
+        peers = pool.peers
+        with pool.locked():
+            reasons = [f" {capitalized(peers.name(rank))} is missing: {why}." for rank, why in _obstacles(pool).items()]
+        advice = "To wait longer, raise `timeout`."
+        if min_sites is None and pool.machine.own.admits and peers.size > 2:
+            advice += " To start with fewer, set min_sites."
+        raise ConnectionError(
+            f"{capitalized(peers.name(peers.rank))} has waited {seconds:g} s, and a job needs "
+            f"{min_sites or 'everyone'}{' sites' * bool(min_sites)} to start.{''.join(reasons)} {advice}"
+        ) from None
 
 
-def _record(pool: ChannelPool) -> Tensor | None:
-    boxes = (channel.inboxes[Kind.RECORD] for channel in pool.channels.values())
-    return next((box[0][1] for box in boxes if box), None)
+def _obstacles(pool: ChannelPool) -> dict[int, str]:
+    """Return the reason for each site that keeps this one from starting. Others may reach one that this one cannot."""
+    own = pool.machine.own
+    reached = {status.rank: status for status in pool.machine.view.reachable()}
+    undialled = pool.missing()
+    found = {}
+    for rank in range(len(own.listed)):
+        if rank not in reached:
+            found[rank] = undialled.get(rank, "it has not reached any site that this one has")
+        elif why := _reason(own, reached[rank]):
+            found[rank] = why
+    return found
 
 
-def _missing(pool: ChannelPool, peers: Peers) -> dict[int, str]:
-    """Two sites without an address cannot see each other, so the hub tells whom it still waits for."""
-    missing = pool.missing()
-    if peers.hub != peers.rank and peers.hub not in missing:
-        absent = pool.channels[peers.hub].absent
-        if absent is None:
-            return missing | {peers.hub: "it has connected, but has not answered yet"}
-        return {rank: f"it has not reached {peers.name(peers.hub)}" for rank in absent if rank != peers.rank} | missing
-    return missing
+def _reason(own: Status, other: Status) -> str:
+    if other.phase == Phase.ENDED or (other.job and not other.admits):
+        return "it is still ending an earlier run"
+    if len(other.listed) <= own.rank:
+        return "its peers file does not list this site"
+    if not other.job and len(other.listed) != len(own.listed):
+        return f"its peers file lists {len(other.listed)} sites, and this one {len(own.listed)}"
+    return ""

@@ -50,7 +50,7 @@ def differences(here: dict[str, Any], there: dict[str, Any], where: str) -> str:
     found = [
         f"{key} is {ours.get(key, 'not set')} here but {theirs.get(key, 'not set')} {where}"
         for key in {**ours, **theirs}
-        if ours.get(key) != theirs.get(key)
+        if ours.get(key) != theirs.get(key) and not _are_nan(ours.get(key), theirs.get(key))
     ]
     return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
 
@@ -58,8 +58,17 @@ def differences(here: dict[str, Any], there: dict[str, Any], where: str) -> str:
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in settings.items():
-        flat.update(_flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+        flat.update(
+            _flat(value, f"{prefix}{key}{' ' if ' ' in str(key) and not prefix else '.'}")
+            if isinstance(value, dict)
+            else {f"{prefix}{key}": value}
+        )
     return flat
+
+
+def _are_nan(*values: Any) -> bool:
+    """NaN differs from itself. The check of the setting that holds it says what is wrong."""
+    return all(isinstance(value, float) and math.isnan(value) for value in values)
 
 
 def _finite(value: Any) -> bool:

@@ -32,6 +32,8 @@ class TrainConfig:
     peer_timeout: float = option(2.0, affects_resuming=False)
     peers: str | None = option(None, affects_resuming=False)
     key: str | None = option(None, affects_resuming=False)
+    min_sites: int | None = option(None, affects_resuming=False)
+    replace_model: bool = option(False, affects_resuming=False)
     train_alone: bool | None = option(None, affects_resuming=False)
     exact: bool | None = option(None, affects_resuming=False)
     log_every: int | None = option(None, affects_resuming=False)
@@ -46,6 +48,8 @@ class TrainConfig:
         checks.one_of("dtype", self.dtype, ("float32", "float64"))
         checks.one_of("on_lost_peer", self.on_lost_peer, ("raise", "continue"))
         checks.non_negative("The tolerance", self.tolerance)
+        if self.lr is not None:
+            checks.non_negative("lr", self.lr)
         if self.log_every is not None:
             checks.integer("log_every", self.log_every)
         if self.checkpoint_every is not None:

@@ -19,10 +19,15 @@ class ShardLayout:
     """By default a process holds all rows. With `by_site`, it holds only those of its own workers.
 
     Sums are then taken site by site, so that they round alike on any ranks. Every rank must make every call.
+
+    The numbers of `rows` and of `workers` are those of the job's start. They are the units in which all ranks weigh their rows, so a
+    site that joins does not change them.
     """
 
     def __init__(self, sizes: Sequence[int]) -> None:
-        self.sizes = list(sizes)  # of all workers' shards
+        self.sizes = list(sizes)  # of all workers' shards, or 0 for those that this rank has not been told
+        self.rows = sum(sizes)
+        self.workers = len(sizes)
         self.held = range(len(sizes))
         self.comm = Communicator()
         self.order = np.arange(len(sizes))  # each worker's number in the user's network
@@ -33,26 +38,41 @@ class ShardLayout:
         """`holders` has each worker's rank, and `own_sizes` the number of its rows that this rank has."""
         order = np.argsort(holders, kind="stable")
         counts = np.bincount(holders).tolist()
-        layout = cls(DistributedStats(comm).count(own_sizes)[order].tolist())
+        stats = DistributedStats(comm)
+
+        def count() -> tuple[list[int], int]:
+            return stats.count(own_sizes).tolist(), int(np.isin(holders, comm.members).sum())
+
+        first_sizes, first_workers = stats.once("shards", count)
+        sizes = np.pad(first_sizes, (0, len(holders) - len(first_sizes)))
+        layout = cls(np.maximum(sizes, own_sizes)[order].tolist())
+        layout.rows = sum(first_sizes)
+        layout.workers = first_workers
         layout.comm = comm
         layout.order = order
         layout.workers_per_rank = counts
-        layout.held = range(sum(counts[: comm.rank]), sum(counts[: comm.rank + 1]))
+        layout.held = range(sum(counts[: comm.own_rank]), sum(counts[: comm.own_rank + 1]))
         return layout
 
     @property
-    def rows(self) -> int:
-        return sum(self.sizes)
+    def mean_size(self) -> float:
+        return self.rows / self.workers
 
     @property
     def is_partial(self) -> bool:
-        return len(self.held) < len(self.sizes)
+        return self.comm.is_elastic or len(self.held) < len(self.sizes)
 
-    @property
-    def present(self) -> list[int]:
-        """The sizes of the shards on the ranks that are there."""
-        bounds = [0, *accumulate(self.workers_per_rank or [len(self.sizes)])]
-        return [size for rank in self.comm.members for size in self.sizes[bounds[rank] : bounds[rank + 1]]]
+    def present(self) -> tuple[int, int]:
+        """Return the numbers of the rows and of the workers on the ranks that are there."""
+        if not self.comm.is_elastic:
+            return self.rows, len(self.sizes)
+        rows, workers = self.sum_over_ranks([sum(self.sizes[self.held.start : self.held.stop]), len(self.held)])
+        return int(rows), int(workers)
+
+    def fixed(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Return a number or an array that the ranks compute from their rows at the job's start."""
+        values = DistributedStats(self.comm).once(name, lambda: torch.as_tensor(np.asarray(compute())))
+        return values.numpy() if values.dim() else values.item()
 
     def rows_of(self, workers: range) -> slice:
         """Return where these workers' rows lie among those that are held."""
@@ -86,7 +106,7 @@ class ShardLayout:
 
     def sum_over_ranks(self, value: Any) -> Any:
         """Return the sum of every rank's value, for what is only reported."""
-        return self.in_order({self.comm.rank: value})
+        return self.in_order({self.comm.own_rank: value})
 
     def quantile(self, values: np.ndarray, share: float) -> float:
         (pair,), (between,) = DistributedStats(self.comm).quantile_bounds([values], share)

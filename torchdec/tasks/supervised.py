@@ -68,7 +68,7 @@ class SupervisedTask(Task):
         return found
 
     def penalty_share(self, own: range) -> float:
-        return sum(self.sizes[own.start : own.stop]) / self.layout.rows * len(self.sizes) / len(own)
+        return sum(self.sizes[own.start : own.stop]) / self.layout.mean_size / len(own)
 
     def own_rows(self, optimizer: DecentralizedOptimizer, config: TrainConfig) -> tuple[Sampler, Any, np.ndarray]:
         """Return the sampler, features and targets of this process's workers."""
@@ -77,7 +77,8 @@ class SupervisedTask(Task):
         require_memory(48 * len(own) * max(self.sizes), config.max_memory_gb, padded, "Even out the shards")
         rows = self.layout.rows_of(own)
         keys = self.layout.order[own].tolist()
-        sampler = Sampler(self.sizes, own, config.batch_size, config.seed, self.weights[rows], keys)
+        unit = sum(self.sizes) / len(self.sizes) / self.layout.mean_size  # It is 1 unless sites have joined.
+        sampler = Sampler(self.sizes, own, config.batch_size, config.seed, unit * self.weights[rows], keys)
         return sampler, self.features[rows], self.targets[rows]
 
     def one_class_warning(self, model: Any, fix: str) -> str:

@@ -1,6 +1,7 @@
 """Statistics of the training targets, over the rows of all ranks."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,24 +19,31 @@ class ShardedTargets:
         self._trims = trims
         self._targets = targets
         self._layout = layout
-        self._known: dict[object, float] = {}
+        self._known: dict[str, float] = {}
 
     def mean(self) -> float:
-        if "mean" not in self._known:
-            self._known["mean"] = self._layout.mean(self._targets)
-        return self._known["mean"]
+        return self._fixed("mean", lambda: self._layout.mean(self._targets))
 
     def quantile(self, share: float) -> float:
-        return self._layout.quantile(self._targets, share)
+        return self._fixed(f"quantile {share}", lambda: self._layout.quantile(self._targets, share))
 
     def deviation(self) -> float:
-        if "deviation" not in self._known:
-            (middles,), _ = DistributedStats(self._layout.comm).quantile_bounds([self._targets], 0.5)
-            distances = np.abs(self._targets - middles.mean())
-            if self._trims:
-                distances = np.minimum(distances, self._layout.outlier_threshold(distances))
-            self._known["deviation"] = self._layout.mean(distances)
-        return self._known["deviation"]
+        return self._fixed("trimmed deviation" if self._trims else "deviation", self._deviation)
 
     def root_mean_square(self, centre: float) -> float:
-        return math.sqrt(self._layout.mean(np.square(self._targets - centre)))
+        square = self._fixed(
+            f"mean square about {centre}", lambda: self._layout.mean(np.square(self._targets - centre))
+        )
+        return math.sqrt(square)
+
+    def _deviation(self) -> float:
+        (middles,), _ = DistributedStats(self._layout.comm).quantile_bounds([self._targets], 0.5)
+        distances = np.abs(self._targets - middles.mean())
+        if self._trims:
+            distances = np.minimum(distances, self._layout.outlier_threshold(distances))
+        return self._layout.mean(distances)
+
+    def _fixed(self, name: str, compute: Callable[[], float]) -> float:
+        if name not in self._known:
+            self._known[name] = self._layout.fixed(f"the targets' {name}", compute)
+        return self._known[name]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torchdec.comm import Communicator, rendezvous, traffic
+from torchdec.data.statistics import AGREED
 from torchdec.engine import checkpoint
 from torchdec.support import checks
 from torchdec.trainer import run_dir
@@ -29,7 +30,7 @@ class Checkpoints:
         self._is_own = comm.has_own_files
         self._is_in_step = self._is_own and not comm.is_elastic
         self._is_ahead = False  # whether the file is of a round that other sites have not saved
-        self.own_folder = directory / f"rank_{comm.rank}" if self._is_own else directory
+        self.own_folder = directory / f"rank_{comm.own_rank}" if self._is_own else directory
         self._path = self.own_folder / run_dir.CHECKPOINT
         self._previous = self.own_folder / _PREVIOUS
         self._launch = rendezvous.launch()
@@ -39,6 +40,25 @@ class Checkpoints:
         if self._is_own:
             return self._read_in_step(resume) if self._is_in_step else self._read(resume)
         return on_first_rank(self._comm, lambda: self._read(resume))
+
+    def recall(self, saved: dict[str, Any] | None, settings: Settings) -> None:
+        """Let a job that ranks may join go on with the encoding and the scales that it began with.
+
+        A site without a checkpoint gets them from one that has. `settings` are those that they depend on.
+        """
+        comm = self._comm
+        if not comm.is_elastic:
+            return
+        own = saved and saved.get("agreed")
+        holder, agreed = comm.once("resumed", lambda: comm.all_reduce_object((comm.own_rank, own), _first, "start-up"))
+        if agreed:
+            comm.recall(agreed)
+        first = comm.once(f"{AGREED}settings", lambda: settings)
+        if mismatch := checks.differences(_known(settings, first), first, "in the checkpoint"):
+            raise ValueError(
+                f"The checkpoint of {comm.name(holder)} belongs to another run: {mismatch}. It was left as it is. "
+                "Repeat that run's settings and data, or choose another hydra.run.dir."
+            )
 
     def restore(self, trainer: Trainer, saved: dict[str, Any], settings: Settings, implied: Settings) -> None:
         """Load a checkpoint of this run. `implied` has the values of the keys that a checkpoint may lack."""
@@ -65,12 +85,13 @@ class Checkpoints:
         content = {"settings": settings, "goal": goal, "launch": self._launch.name}
         if self._is_own:
             self.own_folder.mkdir(exist_ok=True)
+            if agreed := self._comm.recorded(AGREED):
+                content["agreed"] = agreed
             if self._is_in_step and self._path.exists() and not self._is_ahead:
                 self._path.replace(self._previous)
             self._is_ahead = False
-            run_dir.save(
-                self._path, content | {"optimizer": trainer.optimizer.state_dict(), "traffic": self._comm.traffic.sent}
-            )
+            sent = dict(self._comm.traffic.sent)
+            run_dir.save(self._path, content | {"optimizer": trainer.optimizer.state_dict(), "traffic": sent})
             return
         state = trainer.optimizer.full_state_dict()
         content["traffic"] = traffic.total(self._comm.gather(self._comm.traffic.sent, "a checkpoint"))
@@ -128,6 +149,10 @@ def on_first_rank(comm: Communicator, function: Callable[[], T]) -> T:
     if message:
         raise ValueError(message)
     return result
+
+
+def _first(held: list[tuple[int, Any]]) -> tuple[int, Any]:
+    return next((entry for entry in held if entry[1]), held[0])
 
 
 def _filled(saved: Settings, implied: Settings, current: Settings) -> Settings:

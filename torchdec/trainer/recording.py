@@ -1,5 +1,6 @@
 """Training with a progress bar, curves and checkpoints, and stopping on a signal."""
 
+import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,8 @@ from torchdec.monitor.evaluation import Point
 from torchdec.monitor.recorder import Recorder
 from torchdec.tasks.base import Task
 from torchdec.trainer.trainer import Trainer
+
+_log = logging.getLogger("torchdec")
 
 
 class Stopped(Exception):
@@ -53,7 +56,12 @@ class TaskEvaluation:
 
 
 def fit_and_record(
-    trainer: Trainer, directory: Path, save: Callable[[], None], optimum: float | None, hparams: Mapping[str, Any]
+    trainer: Trainer,
+    directory: Path,
+    save: Callable[[], None],
+    optimum: float | None,
+    hparams: Mapping[str, Any],
+    goes_on: bool = False,
 ) -> None:
     """Run `trainer.fit`. Curves go to the directory, and `save` writes a checkpoint.
 
@@ -62,6 +70,7 @@ def fit_and_record(
     """
     config = trainer.config
     comm = trainer.comm
+    trainer.engine.enter()
     evaluation = TaskEvaluation(trainer.task, comm)
     recorder = Recorder(trainer.optimizer, str(directory), evaluation, optimum, config.log_every, hparams)
     total = None if config.tolerance else config.rounds
@@ -80,13 +89,18 @@ def fit_and_record(
                 stop = comm.all_reduce_object(stop, max, "logging") if is_due or k % recorder.every == 0 else 0
         if is_due or stop:
             recorder.flush()
-            with comm.traffic.counted_as("results"):
-                save()
+            try:
+                with comm.traffic.counted_as("results"):
+                    save()
+            except OSError as error:
+                if stop or not comm.has_own_files or isinstance(error, ConnectionError):
+                    raise
+                _log.warning(f"{error} Training goes on, as the other ranks need this one.")
         if stop and not is_last:
             raise Stopped(stop, k, directory)
 
     with closing(recorder), progress, _noting_signals() as signals:
-        trainer.fit(after_round=after_round)
+        trainer.fit(after_round=after_round, goes_on=goes_on)
 
 
 @contextmanager

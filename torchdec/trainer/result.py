@@ -1,6 +1,6 @@
 """The end of a run: its certificate, its figures, and where they go."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from torchdec.comm import traffic
 from torchdec.data.dataset import Dataset
 from torchdec.linear.task import LinearTask
 from torchdec.monitor.writer import CurveWriter
+from torchdec.sites.elastic import ElasticCommunicator
 from torchdec.support.text import Report
 from torchdec.tasks.metrics import as_fields
 from torchdec.tasks.supervised import SupervisedTask
@@ -52,6 +53,7 @@ class Result:
     certified_gap: float | None = None
     certificate_bytes: int | None = None
     missing_ranks: list[int] | None = None
+    covered_ranks: list[int] | None = None
     outages: list[dict[str, Any]] | None = None
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
@@ -84,16 +86,16 @@ def conclude(trainer: Trainer, data: Dataset | None, optimum: float | None, repo
         tolerance=trainer.config.tolerance or None,
         rounds=optimizer.round,
         local_steps=optimizer.local_steps,
-        gradient_calls=optimizer.steps - trainer.engine.skipped,
+        gradient_calls=trainer.engine.workload.calls_made(trainer.engine.steps - trainer.engine.skipped),
         num_workers=optimizer.network.num_workers,
         bytes_sent=optimizer.bytes_sent,
         setup_bytes=task.setup_bytes(optimizer.method, trainer.config),
         **(metrics | proof),
     )
     if isinstance(task, SupervisedTask):
-        result.train_rows = sum(task.layout.present)
+        result.train_rows = task.layout.present()[0]
     if data is not None:
-        result.test_rows = data.test_rows or None
+        result.test_rows = _test_rows(trainer, data) or None
     if data is not None and isinstance(task, LinearTask) and task.l1:
         names = data.encoding.feature_names
         is_selected = task.objective.selected(model.get_parameter("weight").detach().numpy())
@@ -107,13 +109,25 @@ def conclude(trainer: Trainer, data: Dataset | None, optimum: float | None, repo
     return result
 
 
-def is_superseded(result: Result, rank: int, directory: Path, since: float) -> bool:
-    """Return whether a group of at least as many ranks has ended apart from this one, and written its result there."""
-    path = directory / run_dir.RESULT
-    if not result.missing_ranks or not path.exists() or path.stat().st_mtime < since:
-        return False
-    theirs = run_dir.load(path).get("missing_ranks") or ()
-    return rank in theirs and len(theirs) <= len(result.missing_ranks)
+def note_coverage(result: Result, comm: ElasticCommunicator, report: Report) -> None:
+    """Note the ranks that the model is for: those that have trained it to the end, or all for which it is certified."""
+    present = [rank for rank in range(result.ranks) if rank not in (result.missing_ranks or ())]
+    is_certified = result.certified_gap is not None and result.certified_gap <= (result.tolerance or 0)
+    result.covered_ranks = present if is_certified else list(comm.covered or ())
+    if late := [rank for rank in present if rank not in result.covered_ranks]:
+        report(f"The model's last rounds were without the rows of {', '.join(map(comm.name, late))}. Give more rounds.")
+
+
+def saved_coverage(directory: Path) -> list[int] | None:
+    """Return the ranks that the directory's model covers, if it has one that can be read."""
+    with suppress(ValueError, KeyError, TypeError):
+        if not (directory / run_dir.MODEL).exists():
+            return None
+        if (covered := run_dir.load(directory / run_dir.ENCODING).get("covered_ranks")) is not None:
+            return list(map(int, covered))
+        result = run_dir.load(directory / run_dir.RESULT)  # It is an earlier release's.
+        return [rank for rank in range(result["ranks"]) if rank not in result["missing_ranks"]]
+    return None
 
 
 def log_certificate(result: Result, directory: Path) -> None:
@@ -149,6 +163,12 @@ def _certify(trainer: Trainer, report: Report) -> tuple[float, dict[str, Any]]:
     return worst, {"lower_bound": certificate.lower_bound, "certified_gap": gap, "certificate_bytes": size}
 
 
+def _test_rows(trainer: Trainer, data: Dataset) -> int:
+    if data.holders and trainer.comm.is_elastic:  # Other ranks may be there than at the start.
+        return trainer.comm.all_reduce_object(len(data.test[1]) if data.test else 0, sum, "the result")
+    return data.test_rows
+
+
 def _traffic(trainer: Trainer, result: Result) -> dict[str, int]:
     """Return what the ranks have sent each other. On one process, return what the workers would have as machines."""
     comm = trainer.comm
@@ -173,5 +193,5 @@ def _absences(trainer: Trainer, report: Report) -> tuple[list[int], list[dict[st
     order = trainer.task.order
     if order is not None:
         for outage in outages:
-            outage["workers"] = [order[own].tolist() for own in outage["workers"]]
+            outage["workers"] = [[int(order[i]) if i < len(order) else i for i in own] for own in outage["workers"]]
     return missing, outages

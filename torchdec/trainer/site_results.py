@@ -43,11 +43,12 @@ class SiteComparison:
         comm = self.trainer.comm
         own = [place for place in range(len(names)) if holders is None or holders[place] == comm.own_rank]
         trains_alone = self._trains_alone(len(own))
-        found = {place: self._result(place, trains_alone) for place in own}
+        found = {names[place]: self._result(place, trains_alone) for place in own}
         if holders is not None:
-            gathered = comm.all_reduce_object(found, list, "the sites' results")
-            found = {place: result for of_rank in gathered for place, result in of_rank.items()}
-        return {name: dict.fromkeys(FIELDS) | found.get(place, {}) for place, name in enumerate(names)}
+            gathered = comm.all_reduce_object((comm.own_rank, found), dict, "the sites' results")
+            found = {name: result for rank in sorted(gathered) for name, result in gathered[rank].items()}
+        listed = [*names[: self.data.first_sites], *found]
+        return {name: dict.fromkeys(FIELDS) | found.get(name, {}) for name in listed}
 
     def _trains_alone(self, count: int) -> bool:
         wanted = self.trainer.config.train_alone
@@ -89,7 +90,7 @@ class SiteComparison:
         weights = joint.objective.row_weights(rows[1], classes)
         task = self.make_task(joint.objective, *rows, np.zeros(len(weights), np.int64), 1, len(classes), None, weights)
         method = self.method
-        config = replace(self.trainer.config, on_lost_peer="raise", compress=False, overlap=False)
+        config = replace(self.trainer.config, on_lost_peer="raise", compress=False, overlap=False, min_sites=None)
         if isinstance(task, LinearTask):
             kept = {"seed": config.seed, "dtype": config.dtype, "max_memory_gb": config.max_memory_gb}
             method, config = defaults.complete(None, kept, is_linear=True)

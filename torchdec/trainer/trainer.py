@@ -36,7 +36,7 @@ class Trainer:
         self.task = task
         self.config = config
         self.comm = communicator_for(group, config.timeout, config.on_lost_peer, config.peer_timeout)
-        _require_memory(task, network, method, config, self.comm.size)
+        _require_memory(task, network, method, config, self.comm.world_size)
         model = task.model(config.dtype)
         self.optimizer = DecentralizedOptimizer(
             model,
@@ -69,16 +69,19 @@ class Trainer:
         if isinstance(task, LinearTask):
             self.stopping = DualityGapStopping(task, self.optimizer, config.tolerance)
 
-    def fit(self, until: int | None = None, after_round: Callable[[bool], None] | None = None) -> None:
+    def fit(
+        self, until: int | None = None, after_round: Callable[[bool], None] | None = None, goes_on: bool = False
+    ) -> None:
         """Train to the last round, or to round `until`, or until the tolerance is certified.
 
-        `after_round` is told whether the round was the last.
+        `after_round` is told whether the round was the last. With `goes_on`, there is at least one more round.
 
         Raises:
             FloatingPointError: if the run diverges.
         """
         last = self.config.rounds if until is None else min(until, self.config.rounds)
-        done = self._is_done(last)
+        self.engine.enter()
+        done = not goes_on and self._is_done(last)
         while not done:
             self.run_round()
             done = self._is_done(last)
@@ -90,7 +93,9 @@ class Trainer:
             self.engine.run_round(self.solver)
 
     def _is_done(self, last: int) -> bool:
-        return self.engine.round >= last or (self.stopping is not None and self.stopping.reached())
+        return (
+            self.engine.round >= last or self.engine.is_over or (self.stopping is not None and self.stopping.reached())
+        )
 
     def _scale_penalties(self, share: float) -> None:
         self.engine.penalty_share = share = max(share, _LEAST_SHARE)
