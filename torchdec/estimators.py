@@ -98,7 +98,16 @@ class _Linear(BaseEstimator):
             network = self.network or networks.RandomGeometric(min(16, len(y)), seed=seed)
             return network, assign(self.partition, y, network.num_workers, seed)
         check_consistent_length(y, workers)
-        sites, workers = np.unique(workers, return_inverse=True)
+        import pandas as pd  # It is slow to load.
+
+        if len(missing := np.flatnonzero(pd.isna(np.asarray(workers, dtype=object)))):
+            raise ValueError(
+                f"`workers` has no name for row {missing[0]}. Name each row's worker, or leave the row out."
+            )
+        try:
+            sites, workers = np.unique(workers, return_inverse=True)
+        except TypeError:
+            raise ValueError("`workers` mixes numbers and text, so its names have no order. Use one kind.") from None
         network = self.network or networks.RandomGeometric(len(sites), seed=seed)
         if network.num_workers != len(sites):
             raise ValueError(f"`workers` names {len(sites)} workers, but the network has {network.num_workers}.")

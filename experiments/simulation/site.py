@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 from experiments.simulation.world import TIMEOUT
 from torchdec.membership import precedence
+from torchdec.membership.founding import NotStarted
 from torchdec.membership.links import Lost
-from torchdec.membership.machine import Change, HasEnded, Membership, NotStarted
+from torchdec.membership.machine import HasEnded, Membership
 from torchdec.membership.meetings import Group
 from torchdec.membership.messages import Blame, Standing
+from torchdec.membership.training import Change
 
 PHASES = ("start-up", "founding", "first round", "round", "checkpoint", "certificate", "the end", "resuming")
 _CHECKPOINT_EVERY = 3

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from experiments.simulation.site import PHASES, Disk, Plan, Site
 from experiments.simulation.world import PEER_TIMEOUT, TIMEOUT, Process, World
@@ -64,7 +64,7 @@ class Trial:
         self._first_end = math.inf
         self._is_added = is_resumed or not self._is_last_added
         phases = [phase for phase in PHASES if is_resumed or phase != "resuming"]
-        self._planned = [
+        self._planned: list[Any] = [  # the phase, how many visits to it come first, and the fault
             [draw.choice(phases), draw.choice([0, 0, 1, 2, 5]), draw.choice(FAULTS)]
             for _ in range(draw.choice([0, 1, 1, 2, 3]))
         ]
@@ -89,14 +89,23 @@ class Trial:
         self._is_added |= rank == self.size - 1
         for process in self._sites if self._is_added else ():  # Each site's file gains the last entry in its own time.
             listed = tuple(map(str, range(self.size)))
-            self.world.after(self.world.draw.random(), partial(process.machine.list_sites, listed), process)
+            self.world.after(
+                self.world.draw.random(),
+                partial(process.machine.list_sites, listed, self._others(process.rank, listed)),
+                process,
+            )
         status = Status(next(self._processes), rank, tuple(map(str, range(self.size - (not self._is_added)))), True)
         process = Process(rank, self._kind(status, TIMEOUT, PEER_TIMEOUT, self.world.now))
         site = self._sites[process] = Site(
             process.machine, self._plan, self._disks[rank], partial(self._reach, process)
         )
+        process.machine.list_sites(status.listed, self._others(rank, status.listed))
         process.program = site.run()
         self.world.start(process)
+
+    def _others(self, rank: int, listed: tuple[str, ...]) -> list[int]:
+        """Nobody knows of the firewalls, so the sites expect a link to each other."""
+        return [other for other in range(len(listed)) if other != rank]
 
     def _can_dial(self, a: Process, b: Process) -> bool:
         is_listed = a.rank < len(b.machine.own.listed) and b.rank < len(a.machine.own.listed)

@@ -30,12 +30,13 @@ from torchdec.support.text import Report, abbreviate
 from torchdec.tasks.base import Task
 from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.hard import HardTask
-from torchdec.tasks.module import Build, ModuleTask, mlp
+from torchdec.tasks.module import Build, ModuleTask, mlp, mlp_size
 from torchdec.tasks.objective import Objective
 from torchdec.tasks.sharding import ShardLayout
 from torchdec.tasks.supervised import SupervisedTask
 from torchdec.theory import HardInstance
 from torchdec.trainer import defaults, run_dir
+from torchdec.trainer.trainer import require_room
 
 PATHS = ("path", "test_path")
 _WORKERS = 16
@@ -97,6 +98,9 @@ def build(config: dict[str, Any], report: Report, comm: Communicator | None = No
         layout = ShardLayout.by_site(comm, holders, np.bincount(workers, minlength=network.num_workers))
     rows = objective, features, targets, workers, network.num_workers, len(data.classes or ()), data.test
     build_model = model(config["model"])
+    if config["model"]["name"] == "mlp":
+        size = mlp_size(features.shape[1], config["model"]["hidden"])
+        require_room(size, -(-network.num_workers // comm.world_size), chosen, train_config)
     make_task: Any = LinearTask if build_model is None else partial(ModuleTask, build_model, train_config.seed)
     task = make_task(*rows, weights, layout)
     network = _faulty(network, config)

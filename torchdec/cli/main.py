@@ -122,7 +122,7 @@ def _guarded(action: Callable[[], None], verbose: bool) -> int:
         sys.exit(130)
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os._exit(141)
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
+    except (ValueError, OSError, FloatingPointError, OverflowError, MemoryError) as error:
         if verbose:
             raise
         where = f" (rank {rendezvous.rank()})" if rendezvous.size() > 1 else ""
@@ -134,4 +134,6 @@ def _guarded(action: Callable[[], None], verbose: bool) -> int:
 def _explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"The memory ran out. Use less data, or set max_memory_gb to what there is. {error}".strip()
+    if isinstance(error, OverflowError):
+        return "A number has become too large to compute with. Look for a huge value among the settings, such as lr."
     return str(error) or type(error).__name__

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 _LONGEST_IN_A_NAME = 60
+_DEEPEST = 16
 _WORD = re.compile(r"[^\s,\[\]]([^,\[\]]*[^\s,\[\]])?")
 _WORD_OF_A_DICT = re.compile(r"(?<=:)[^,:\[\]{}]+")  # Hydra takes no quoted keys.
 
@@ -22,6 +24,8 @@ _WORD_OF_A_DICT = re.compile(r"(?<=:)[^,:\[\]{}]+")  # Hydra takes no quoted key
 def with_quotes(argument: str) -> str:
     """Hydra's grammar takes accents and parentheses in a value only within quotes, which the shell removes."""
     key, _, value = argument.partition("=")
+    if max(accumulate((mark in "[{(") - (mark in "]})") for mark in value), default=0) > _DEEPEST:
+        raise ValueError(f"The value of {key} has brackets within brackets more than {_DEEPEST} deep.")
     if not value or key.startswith("-") or any(_parsed([argument])):
         return argument
 

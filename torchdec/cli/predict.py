@@ -22,6 +22,7 @@ from torchdec.readers.options import Options
 from torchdec.support.memory import DEFAULT_LIMIT_GB
 from torchdec.support.text import Report
 from torchdec.tasks import module
+from torchdec.tasks.loss import LOSSES
 from torchdec.tasks.metrics import decide, probabilities
 from torchdec.trainer import run_dir
 
@@ -41,6 +42,7 @@ def predict(arguments: list[str]) -> None:
     try:
         encoding = encoding_from(saved["encoding"])
         classes = saved["classes"]
+        _check_classes(classes, saved.get("loss"))
     except (KeyError, TypeError):
         raise run_dir.damaged(options.run / run_dir.ENCODING) from None
     state = run_dir.load(options.run / run_dir.MODEL)
@@ -61,6 +63,14 @@ def predict(arguments: list[str]) -> None:
         report(f"Wrote {len(cells):,} predictions to {options.output}.")
     else:
         sys.stdout.write(text.getvalue())
+
+
+def _check_classes(classes: Any, loss: Any) -> None:
+    """Raise a `TypeError` unless a classifier has two or more different names, and a regression has none."""
+    are_names = isinstance(classes, list) and all(isinstance(name, str) for name in classes)
+    classifies = LOSSES[loss].classifies if loss in LOSSES else classes is not None
+    if not (are_names and len(classes) == len(set(classes)) > 1 if classifies else classes is None):
+        raise TypeError
 
 
 def _score_columns(outputs: np.ndarray, classes: list[str] | None, loss: str | None, report: Report) -> list[list[str]]:
@@ -84,7 +94,9 @@ def _scorer(
     try:
         arguments = {key: value for key, value in group.items() if key != "_target_"}
         is_custom = arguments["name"] == "custom"
-    except (AttributeError, KeyError):
+        if arguments["name"] == "mlp" and not isinstance(arguments["hidden"], list):
+            raise TypeError
+    except (AttributeError, KeyError, TypeError):
         raise run_dir.damaged(options.run / run_dir.ENCODING) from None
     if is_custom != bool(options.model):
         raise ValueError(
@@ -96,11 +108,14 @@ def _scorer(
         raise ValueError(
             f"The model's arguments name code, which is never run from a file. Load {run_dir.MODEL} yourself."
         )
+    outputs = classes if classes > 2 else 1
     if (make := build.model(arguments | {"_target_": options.model}, "--model")) is None:
-        if set(state) != {"weight", "bias"} or state["weight"].shape[1] != width:
+        if set(state) != {"weight", "bias"} or state["weight"].shape != (outputs, width):
             raise ValueError(mismatch)
         return partial(evaluator.scores, **state)
-    model = make(in_features=width, out_features=classes if classes > 2 else 1).double().eval()
+    if not is_custom and module.mlp_size(width, arguments["hidden"]) > sum(t.numel() for t in state.values()):
+        raise ValueError(mismatch)
+    model = make(in_features=width, out_features=outputs).double().eval()
     try:
         model.load_state_dict(state)
     except RuntimeError as error:

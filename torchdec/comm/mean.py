@@ -1,6 +1,8 @@
 """The mean of stacked tensors over the workers of all ranks."""
 
+import hashlib
 import warnings
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 import torch
@@ -12,10 +14,13 @@ from torchdec.support.text import abbreviate
 Key = TypeVar("Key")
 
 
-def mean_over_workers(stacked: dict[Key, Tensor], comm: Communicator) -> dict[Key, Tensor]:
+def mean_over_workers(
+    stacked: dict[Key, Tensor], comm: Communicator, frozen: Collection[Key] = ()
+) -> dict[Key, Tensor]:
     """Return each tensor's mean over the rows of all ranks. Every rank must call it, and may have no rows.
 
-    A row that is not finite is left out of a tensor's mean if others are finite, with a warning.
+    A row that is not finite is left out of a tensor's mean if others are finite, with a warning. A `frozen` tensor
+    travels only if its hash differs between the ranks.
     """
     means = {key: _mean(rows) for key, rows in stacked.items() if len(rows)}
     for key in _not_finite(means):
@@ -25,12 +30,20 @@ def mean_over_workers(stacked: dict[Key, Tensor], comm: Communicator) -> dict[Ke
     if comm.size == 1 or comm.is_finished:
         return means
     is_part_of_more = comm.is_working
-    own = comm.own_rank, len(next(iter(stacked.values()))), means
+    count = len(next(iter(stacked.values())))
+    hashes = {key: _hash(means[key]) for key in frozen if key in means}
 
     def reduce() -> dict[Key, Tensor]:
-        overall, left_out = comm.all_reduce_object(own, _overall, "consensus()")
-        for key, ranks in left_out.items():
-            _warn_of(key, ", ".join(map(comm.name, ranks)))
+        overall = dict(means)
+        own: dict[Key, Any] = means | hashes
+        while True:
+            found, left_out, unlike = comm.all_reduce_object((comm.own_rank, count, own), _overall, "consensus()")
+            overall |= found
+            for key, ranks in left_out.items():
+                _warn_of(key, ", ".join(map(comm.name, ranks)))
+            if not unlike:
+                break
+            own = {key: means[key] for key in unlike if key in means}
         if not is_part_of_more:
             comm.confirm()
             comm.warn_of_missing("This model")
@@ -40,23 +53,31 @@ def mean_over_workers(stacked: dict[Key, Tensor], comm: Communicator) -> dict[Ke
         return comm.run_in_quorum(reduce, "consensus()")
 
 
-def _overall(parts: list[tuple[int, int, dict[Key, Tensor]]]) -> tuple[dict[Key, Tensor], dict[Key, list[int]]]:
-    """Return the means, and the ranks that were left out of each."""
+def _overall(parts: list[tuple[int, int, dict[Key, Any]]]) -> tuple[dict[Key, Tensor], dict[Key, list[int]], list[Key]]:
+    """Return the means, the ranks that were left out of each, and the keys for which a hash was not enough."""
+    has_all = all(count for _, count, _ in parts)
     if not (parts := [part for part in parts if part[1]]):
-        return {}, {}
+        return {}, {}, []
     ranks, counts, tables = zip(*parts, strict=True)
 
     def mean(key: Key, chosen: Any) -> Tensor:
         share = torch.tensor([counts[at] for at in chosen], dtype=torch.float64)
         return _mean(torch.stack([tables[at][key].cpu() for at in chosen]), share / share.sum())
 
-    means = {key: mean(key, range(len(parts))) for key in tables[0]}
+    hashes = {key: {table[key] if isinstance(table[key], bytes) else None for table in tables} for key in tables[0]}
+    hashed = [key for key, each in hashes.items() if each != {None}]
+    unlike = [key for key in hashed if len(hashes[key]) > 1 or not has_all]
+    means = {key: mean(key, range(len(parts))) for key in tables[0] if key not in hashed}
     left_out = {}
     for key in _not_finite(means):
         if chosen := _finite_among([table[key] for table in tables]):
             means[key] = mean(key, chosen)
             left_out[key] = [rank for at, rank in enumerate(ranks) if at not in chosen]
-    return means, left_out
+    return means, left_out, unlike
+
+
+def _hash(values: Tensor) -> bytes:
+    return hashlib.sha256(values.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data).digest()
 
 
 def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:

@@ -35,7 +35,9 @@ class Layout(NamedTuple):
         if table.has_header and self.has_header:
             alike = match_names(found, set(self.columns) - set(found))
             names = [alike.get(name, name) for name in found]
-            uses = Counter(names)
+            uses = Counter([*names, *(first for name, first in table.repeated.items() if name not in self.columns)])
+            if twice := [name for name in needed if uses[name] > 1 and name in table.repeated.values()]:
+                raise ValueError(f"{table.source} has two columns named {abbreviate(twice[:1])}. Rename one.")
             if absent := [name for name in needed if uses[name] != 1]:
                 raise ValueError(f"{table.source} lacks the column{'s' * (len(absent) > 1)} {abbreviate(absent)}.")
         else:
@@ -167,9 +169,37 @@ Encoding = TableEncoding | SparseEncoding
 
 
 def encoding_from(saved: dict[str, Any]) -> Encoding:
+    """Raise a `TypeError` or a `KeyError` unless this is what `asdict` makes of an encoding."""
+    encoding: Encoding
     if "columns" not in saved:
-        return SparseEncoding(**saved)
-    return TableEncoding(**{**saved, "columns": [Column(**column) for column in saved["columns"]]})
+        encoding = SparseEncoding(**saved)
+        is_sound = _are(int, [encoding.first_index, encoding.width, *encoding.scaled]) and _are_scales(encoding.scales)
+        is_sound = is_sound and len(set(encoding.scaled)) == len(encoding.scales)
+    else:
+        encoding = TableEncoding(**{**saved, "columns": [Column(**column) for column in saved["columns"]]})
+        is_sound = all(map(_is_sound, encoding.columns)) and encoding.decimal in (".", ",")
+        is_sound = is_sound and _are(str, encoding.file_columns) and _are(str, encoding.missing_codes)
+    if not is_sound or not isinstance(encoding.target, str):
+        raise TypeError("A field of the encoding has a wrong value.")
+    return encoding
+
+
+def _is_sound(column: Column) -> bool:
+    if column.categories is not None:
+        return _are(str, [column.name, column.fill]) and _are(str, column.categories)
+    return isinstance(column.name, str) and _are_finite([column.fill, column.centre]) and _are_scales([column.scale])
+
+
+def _are(kind: Any, values: Any) -> bool:
+    return isinstance(values, list) and all(isinstance(value, kind) for value in values)
+
+
+def _are_finite(values: Any) -> bool:
+    return _are(int | float, values) and bool(np.isfinite(np.array(values, float)).all())
+
+
+def _are_scales(values: Any) -> bool:
+    return _are_finite(values) and all(value > 0 for value in values)
 
 
 def read_like(

@@ -84,6 +84,7 @@ def _numbers(tables: list[Table], names: list[str], standardize: bool, stats: Di
     shares = counts / counts.sum(axis=0)
     centres = (shares * means).sum(axis=0)
     scales = np.where(varies.any(axis=0), np.sqrt((shares * (variances + (means - centres) ** 2)).sum(axis=0)), 1.0)
+    scales[scales == 0] = 1  # The values' squares have underflowed.
     return {column[0]: Column(*column) for column in zip(names, fills, centres.tolist(), scales.tolist(), strict=True)}
 
 

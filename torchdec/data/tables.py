@@ -60,10 +60,9 @@ def read_sites(source: Source, located: sites.Sites, options: Options, stats: Di
             "each a file with a name of its own."
         )
     tables, digests = zip(*(_read(path, source, options, report) for path in located.paths.values()), strict=True)
-    kinds = stats.once("kinds", lambda: stats.gather_sites([isinstance(table, SparseTable) for table in tables]))
-    kinds = dict(enumerate(kinds)) | {
-        at: isinstance(t, SparseTable) for at, t in zip(located.paths, tables, strict=True)
-    }
+    own_kinds = [isinstance(table, SparseTable) for table in tables]
+    first_kinds = stats.once("kinds", lambda: stats.gather_sites(own_kinds))
+    kinds = dict(enumerate(first_kinds)) | dict(zip(located.paths, own_kinds, strict=True))
     if len(set(kinds.values())) > 1:
         libsvm, other = (next(located.names[at] for at in kinds if kinds[at] == kind) for kind in (True, False))
         raise ValueError(f"The site {quoted(libsvm)} has a LIBSVM file, but {quoted(other)} has a table.")
@@ -110,6 +109,13 @@ def _roles(table: Table, source: Source, report: Report) -> Roles:
         return Roles(LABEL, [], [])
     worker = table.column(source.worker_column, "data.worker_column") if source.worker_column else None
     ignored = [table.column(name, "data.ignore") for name in source.ignore]
+    ignored += [name for name, shared in table.repeated.items() if shared in map(str.strip, source.ignore)]
+    for name, shared in table.repeated.items():
+        if sum(table.repeated.get(own, own) == shared for own in table.columns if own not in ignored) > 1:
+            raise ValueError(
+                f"{table.source} has two columns named {quoted(shared)}. Rename one, or leave out one by its position "
+                f"with data.ignore=[{table.names.index(name) + 1}], or both by their name."
+            )
     rest = [name for name in table.columns if name != worker and name not in ignored]
     if len(rest) < 2:
         raise ValueError(

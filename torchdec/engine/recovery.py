@@ -20,8 +20,8 @@ from torch import Tensor, nn
 
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.setup import Setup, is_cut
-from torchdec.membership.machine import Change
 from torchdec.membership.messages import Standing
+from torchdec.membership.training import Change
 from torchdec.mixing import link_state
 from torchdec.sites.elastic import ElasticCommunicator
 from torchdec.support.text import capitalized

@@ -23,6 +23,7 @@ class Position(NamedTuple):
 
 # The stages. After these, 2k is for the meetings before round k, and 2k + 1 for that round's exchange.
 START, CALLING, FOUNDING, PREPARING, ENTERING = range(-5, 0)
+MEETING, CLOSING, AFTER_CLOSING = range(2**61, 2**61 + 3)  # tiers, above that of any exchange
 GONE = Position(2**62)
 
 
@@ -69,7 +70,8 @@ class Status(NamedTuple):
     job: int = 0  # the process that led its job's founding
     size: int = 0  # the job has places for the ranks below this
     links: tuple[int, ...] = ()  # the processes that it is connected to
-    partners: tuple[int, ...] = ()  # those of them that it trains with
+    is_linked: bool = False  # whether those include every listed site that it could be connected to
+    partners: tuple[int, ...] = ()  # the processes that it trains with
     restarts: tuple[int, ...] = ()  # the rounds in which the schedule of the step sizes begins, from the present one on
     ended_with: tuple[int, ...] = ()  # processes
     shared: tuple[tuple[str, bytes], ...] = ()  # small values of the application's, by name

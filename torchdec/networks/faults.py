@@ -113,7 +113,7 @@ class Offline(_Fault):
         return _spells(self.seed, "offline", workers, k, self.duration) >= self.probability
 
     def _survives(self, k: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return self._is_online(np.stack([i, j]), k).all(axis=0)
+        return np.logical_and(*self._is_online(np.stack([i, j]), k))
 
 
 class Leave(_Fault):

@@ -107,7 +107,8 @@ def _whole_table(head: Table, body: bytes, dialect: delimited.Dialect) -> Table:
     separators = np.count_nonzero(raw == ord(dialect.separator)) - _count_in_text(table, dialect.separator)
     is_regular = len(line_ends) + 1 == len(table) and separators == len(table) * (len(columns) - 1)
     longest_line = np.diff(line_ends, prepend=0, append=len(raw)).max()
-    if not is_regular or is_blank.any() or longest_line > limits.LONGEST_CELL:
+    may_repeat = head.has_header and all(name in getattr(own, "texts", ()) for name, own in columns.items())
+    if may_repeat or head.repeated or not is_regular or is_blank.any() or longest_line > limits.LONGEST_CELL:
         raise _Doubt
     return table
 

@@ -29,10 +29,10 @@ _DURATION = re.compile(r"(.*[^a-z])?(dur|duration|length)([^a-z].*)?|.*duration.
 _TIME = re.compile(r"t|ts|when|epoch|unixts|onset|.*(time|date|second|stamp|start|begin).*")
 _END = re.compile(r"(.*[^a-z]|t|time|date)?(end|stop|finish|until|terminus).*")
 _OTHER = re.compile(r".*(duration|weight|rating|count\b|length|index|zone).*|w|n|day|hour")
-_SENDER = re.compile(r"(source|src|from|sender|caller|ego|tail)(?:[^a-z]?(?:node|id))*")
-_RECEIVER = re.compile(
-    r"(target|tgt|dst|dest|destination|to|receiver|recipient|callee|alter|head)(?:[^a-z]?(?:node|id))*"
-)
+_OF_A_NODE = r"(?:[^a-z]?(?:node|id))*(?:[^a-z].*)?"  # as in from_id, or in From Object
+_SENDER = re.compile(rf"(source|src|from|sender|caller|ego|tail){_OF_A_NODE}")
+_RECEIVER = re.compile(rf"(target|tgt|dst|dest|destination|to|receiver|recipient|callee|alter|head){_OF_A_NODE}")
+_COORDINATE = re.compile(r"(.*[^a-z])?([xyz]|lat|latitude|lon|lng|long|longitude|easting|northing)([^a-z].*)?")
 _SAMPLE = 5000
 _ENOUGH_ROWS = 10
 _MOST_COLUMNS = 40
@@ -82,9 +82,13 @@ def choose(table: Table, layout: str | None, columns: Sequence[str | int] | None
     sample = {name: table.text(name).take(slice(_SAMPLE)).cells().tolist() for name in names[:_MOST_COLUMNS]}
     if layout is None and len(names) > 1 and "CONN" in map(str.upper, sample[names[1]]):
         layout = "events"
-    if layout is None and len(names) >= 3 and table.has_header and (named := _by_names(sample)):
+    if layout is None and len(names) >= 3 and table.has_header and (named := _by_names(sample, table.source, prefix)):
         return _roles(names, named)._replace(doubt=_doubt(named[2], sample))
-    if layout == "duration" and (duration := duration_column(table)) and (named := _by_names(sample)):
+    if (
+        layout == "duration"
+        and (duration := duration_column(table))
+        and (named := _by_names(sample, table.source, prefix))
+    ):
         return Roles(layout, tuple(named[:2]), (named[2], duration))
     detected = checks.one_of("layout", layout or _by_values(sample, table.source, prefix), LAYOUTS)
     if len(names) < len(LAYOUTS[detected].split()):
@@ -112,13 +116,23 @@ def _roles(names: list[str], chosen: list[str]) -> Roles:
     return Roles(layout, tuple(chosen[:2]), tuple(chosen[2:]))
 
 
-def _by_names(sample: dict[str, list[str]]) -> list[str] | None:
+def _by_names(sample: dict[str, list[str]], source: str, prefix: str) -> list[str] | None:
     keys = {name: name[:_LONGEST_NAME].casefold() for name in sample}
     if not (times := [name for name in sample if is_time_name(name) and _mostly_times(sample[name])]):
         return None
     time = next((name for name in times if len(set(sample[name])) > 1), times[0])
     ends = [name for name, key in keys.items() if _END.fullmatch(key) and _mostly_times(sample[name])][:1]
     rest = [name for name, key in keys.items() if name not in (*times, *ends) and not _OTHER.fullmatch(key)]
+    coordinates = [name for name in rest if _COORDINATE.fullmatch(keys[name]) and _mostly_times(sample[name])]
+    if 1 < len(coordinates) < len(rest):
+        rest = [name for name in rest if name not in coordinates]
+        if len(rest) < 2:
+            raise ValueError(
+                f"{source} seems to list positions, in {abbreviate(coordinates)}, and not who has met whom. Turn "
+                f"them into contacts, or if they are nodes, name them with {prefix}columns=[i,j,time]."
+            )
+    if len(uncounted := [name for name in rest if not _counts_the_rows(sample[name])]) > 1:
+        rest = uncounted
     pairs = list(combinations(rest, 2))
     nodes = next((pair for pair in pairs if _is_pair(*sorted((keys[name] for name in pair), key=_is_receiver))), None)
     if nodes is None and pairs:
@@ -210,9 +224,15 @@ def _doubt(name: str, sample: dict[str, list[str]]) -> str:
     values = _values(sample.get(name, []))
     if len(values) > 2 and len(set(sample[name])) == 1 and len(values) < _SAMPLE:
         return f"the time, in column {quoted(name)}, is the same in every row"
-    if len(values) >= _ENOUGH_ROWS and values[0] in (0, 1) and np.all(np.diff(values) == 1):
+    if _counts_the_rows(sample.get(name, [])):
         return f"the time, in column {quoted(name)}, just counts the rows"
     return ""
+
+
+def _counts_the_rows(cells: list[str]) -> bool:
+    if len(cells) < _ENOUGH_ROWS or (first := _values(cells[:1])[0]) not in (0, 1):
+        return False
+    return bool(np.array_equal(_values(cells), first + np.arange(len(cells))))
 
 
 def _could_be_time(cells: list[str]) -> bool:

@@ -10,6 +10,7 @@ MISSING_NUMBER = MISSING | {"none", "missing", "-", "--", "–", "—", ".", "..
 
 _MARKS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"} | dict.fromkeys("$€£¥"))
 _PLAIN = re.compile(r"[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?|[+-]?inf(inity)?", re.IGNORECASE)
+_AS_IN_ACCOUNTS = re.compile(r"\( ?([0-9.,][^()+-]*)\)|([0-9.,][^()+-]*)-")
 _WHOLE = re.compile(r"([+-]?[0-9]++)[.,](0|00|0000++)")  # 1.000 may be a thousand.
 _SCIENTIFIC = re.compile(r"-?[0-9]\.[0-9]++[eE]\+(0[0-9]|1[0-4])")
 _GROUPED = {
@@ -19,10 +20,12 @@ _GROUPED = {
 
 
 def parse(cell: str, decimal: str) -> float:
-    """The cell's value under this decimal mark, or NaN. Thousands marks, currency signs and % are understood."""
+    """The cell's value under this decimal mark, or NaN. It may have thousands marks, a currency sign or %."""
     if decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     cell = cell.translate(_MARKS).strip()
+    if found := _AS_IN_ACCOUNTS.fullmatch(cell):
+        return -parse((found[1] or found[2]).strip(), decimal)
     if cell.endswith("%"):
         return parse(cell[:-1].strip(), decimal) / 100 if cell.count("%") == 1 else math.nan
     group = "," if decimal == "." else "."
@@ -32,6 +35,11 @@ def parse(cell: str, decimal: str) -> float:
         return math.nan
     cell = cell.replace(",", ".")
     return float(cell) if _PLAIN.fullmatch(cell) else math.nan
+
+
+def is_as_in_accounts(cell: str) -> bool:
+    """Return whether the cell is a negative number that is written as (3.1) or as 3.1-."""
+    return cell.endswith((")", "-")) and is_number(cell)
 
 
 def as_code(cell: str) -> str:

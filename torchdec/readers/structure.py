@@ -1,10 +1,10 @@
 """Rows of cells as people lay them out, and finding the table among them."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from torchdec.readers.columns import Column, TextColumn
 from torchdec.readers.header import has_header
 from torchdec.readers.options import Options
 from torchdec.readers.table import Table
-from torchdec.support.text import Report, quoted
+from torchdec.support.text import Report, abbreviate, quoted
 
 SAMPLE = 300  # rows
 _VOTERS = 2000  # distinct cells of each column, on the decimal mark
@@ -47,7 +47,7 @@ class Grid:
 
 def usual_width(rows: list[Row]) -> int:
     """Titles and notes have one cell, so that width counts half."""
-    sample = list(islice((row for _, row in rows if any(row) and not COMMENT.match(row[0])), SAMPLE))
+    sample = list(itertools.islice((row for _, row in rows if any(row) and not COMMENT.match(row[0])), SAMPLE))
     widths = Counter(map(len, sample or [row for _, row in rows[:SAMPLE]]))
     return max(widths, key=lambda width: (widths[width] / (2 if width <= 1 else 1), width), default=0)
 
@@ -94,12 +94,14 @@ def tabulate(grid: Grid, options: Options, expected: SchemaHint, report: Report)
             rows.insert(0, comment)
         header = found or bool(comment)
     names, start = (rows[0][1][:width], rows.pop(0)[0]) if header else ([""] * width, rows[0][0])
+    if header and not all(map(numbers.is_number, filter(None, names))):
+        rows = _without_further_headers(grid, rows, names, report)
     if expected.keep_empty:
         rows = sorted(rows + _empty_rows(grid, start, width))
     if not rows:
         raise ValueError(f"{source} has a header but no rows.")
-    columns = _columns(names, rows, header, source, report)
-    table = Table(source, columns, np.array([line for line, _ in rows]), header, unit=grid.unit)
+    columns, repeated = _columns(names, rows, header, source, report)
+    table = Table(source, columns, np.array([line for line, _ in rows]), header, unit=grid.unit, repeated=repeated)
     return with_decimal(table, list(columns), grid.separator, options, expected.decimal, report)
 
 
@@ -127,6 +129,9 @@ def with_decimal(
                         f"{table.source}: in {quoted(name)}, the point of {quoted(cell)} was read as a decimal mark. "
                         f"If it marks thousands, set {options.prefix}decimal=comma."
                     )
+    for name, cells in typed.items():
+        if (cell := next(filter(numbers.is_as_in_accounts, cells), "")) and table.is_numeric(name):
+            report(f"{table.source}: in {quoted(name)}, numbers such as {quoted(cell)} were read as negative.")
     if decimal == "," and not separator:
         table = replace(table, columns={name: table.text(name).map(_with_decimal_comma) for name in table.names})
     return replace(table, decimal=decimal)
@@ -165,6 +170,15 @@ def _below_title(grid: Grid, rows: list[Row], width: int, report: Report) -> tup
     return kept or rows, comment
 
 
+def _without_further_headers(grid: Grid, rows: list[Row], names: list[str], report: Report) -> list[Row]:
+    """Files that were joined end to end, and printouts of several pages, repeat their header."""
+    if not (again := [line for line, row in rows if row[0] == names[0] and row[: len(names)] == names]):
+        return rows
+    report(f"{grid.source}: left out the header where it is repeated, on {grid.unit}s {abbreviate(again)}.")
+    left_out = set(again)
+    return [entry for entry in rows if entry[0] not in left_out]
+
+
 def _short_header(rows: list[Row], width: int) -> list[str] | None:
     """R's header has no cell for the row names."""
     first = rows[0][1]
@@ -193,8 +207,12 @@ def _empty_rows(grid: Grid, start: int, width: int) -> list[Row]:
     return [(line, [""] * width) for line in found]
 
 
-def _columns(names: list[str], rows: list[Row], header: bool, source: str, report: Report) -> dict[str, Column]:
+def _columns(
+    names: list[str], rows: list[Row], header: bool, source: str, report: Report
+) -> tuple[dict[str, Column], dict[str, str]]:
+    """Return the columns by name, and the name in the file of each that has shared it with an earlier one."""
     columns: dict[str, Column] = {}
+    repeated = {}
     for at, name in enumerate(names):
         column = TextColumn.of([row[at] for _, row in rows])
         if not name and not any(column.texts) and (header or at == len(names) - 1):
@@ -203,6 +221,8 @@ def _columns(names: list[str], rows: list[Row], header: bool, source: str, repor
             report(f"{source}: the unnamed first column was taken as row names and left out.")
             continue
         if (name := name or str(at + 1)) in columns:
-            raise ValueError(f"{source} has two columns named {quoted(name)}. Rename one.")
+            others = (f"{name} ({count})" for count in itertools.count(2))
+            repeated[other := next(other for other in others if other not in columns and other not in names)] = name
+            name = other
         columns[name] = column
-    return columns
+    return columns, repeated

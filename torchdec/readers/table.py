@@ -1,6 +1,6 @@
 """Named columns, which every format is read into."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ class Table:
     decimal: str = "."
     unit: str = "line"  # what `lines` counts
     categorical: tuple[str, ...] = ()  # columns that the file declares to hold categories
+    repeated: dict[str, str] = field(default_factory=dict)  # for a column that was renamed: the name that it shared
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from torchdec.support.text import Report, abbreviate, quoted
 
 _KONECT = re.compile(r"% ?(a?sym|bip) (\w+)")
 _MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")  # The ONE simulator logs these too.
+_PLANNED_CONTACT = ["a", "contact"]
 _SCIENTIFIC = re.compile(r"[0-9](\.[0-9]+)?[eE]\+[01][0-9]")
 _CLOCK = re.compile(r"([0-9]{1,9}):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)")
 _MOST_TITLE_LINES = 10
@@ -82,6 +84,12 @@ def read_contacts(
             f"{table.where(row)}: {quoted(line)} does not read as '{roles}'. "
             f"Correct the line, or {layouts.advice(options.prefix)}."
         )
+    if codes := _codes_among({*i, *j}):
+        warnings.warn(
+            f"{path}: the nodes {abbreviate(codes)} count as workers, but may be codes, as for a scan that has seen "
+            "nobody. They would then link all who have such a line. If so, remove those lines.",
+            stacklevel=3,
+        )
     if konect and konect[1] == "bip":
         report(f"{path} is bipartite, and each side counts from 1, so the nodes are named left1, right1 and so on.")
         i = "left" + i
@@ -93,6 +101,10 @@ def read_contacts(
 def _table(grid: Grid, given: TraceOptions, options: Options, report: Report) -> Table:
     """Unlike a table of data, a trace may have comments anywhere, and rows with more or fewer further cells."""
     rows = [entry for entry in grid.rows if any(entry[1])]
+    if any(row[:2] == _PLANNED_CONTACT for _, row in rows):
+        others = sum(row[:2] != _PLANNED_CONTACT and not COMMENT.match(row[0]) for _, row in rows)
+        rows = [entry for entry in rows if entry[1][:2] == _PLANNED_CONTACT]
+        report(f"{grid.source} is an ION contact plan, so only its contacts count, and not its {others} other lines.")
     is_events = given.layout == "events" or any(row[1:2] == ["CONN"] for _, row in rows[:5000])
     body = [
         (line, row)
@@ -194,6 +206,12 @@ def _nodes(table: Table, name: str, report: Report) -> np.ndarray:
         )
     broken = [cell.lower() in absent or bool(re.fullmatch(r"#[A-Z/0]+[!?]", cell)) for cell in names]
     return np.where(broken, "", np.array(names, dtype=object))[column.codes]
+
+
+def _codes_among(nodes: set[str]) -> list[str]:
+    """Return the negative numbers among the nodes, if they are a few among many."""
+    negative = sorted(node for node in nodes if re.fullmatch(r"-[0-9]+", node))
+    return negative if 2 * len(negative) < len(nodes) else []
 
 
 def _pair_up(events: list[Contact], ups: list[bool]) -> list[Contact]:

@@ -13,7 +13,7 @@ from torchdec.comm import Communicator
 from torchdec.comm.mean import mean_over_workers
 from torchdec.comm.meetings import Meetings
 from torchdec.replicas.live import LiveModule
-from torchdec.replicas.view import ModuleTemplate, ReplicaView, is_derived, named_tensors
+from torchdec.replicas.view import ModuleTemplate, ReplicaView, frozen_names, is_derived, named_tensors
 
 _OF_A_COPY = "mean of a copy"  # Only some ranks may have made the copy.
 
@@ -224,7 +224,7 @@ class AverageModel:
             return {}
         if self._meetings is None or self._comm.is_finished or self._meetings.all_join(self._purpose):
             counted = stacked if self.counted is None else {name: t[self.counted] for name, t in stacked.items()}
-            return mean_over_workers(counted, self._comm)
+            return mean_over_workers(counted, self._comm, frozen_names(self._root))
         if not self._has_warned_of_part:
             self._has_warned_of_part = True
             warnings.warn(

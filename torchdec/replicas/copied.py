@@ -17,7 +17,7 @@ from torchdec.replicas import Call, Dispatcher, bmm, shape_inference, vmap
 from torchdec.replicas.base import Estimates, Replicas
 from torchdec.replicas.dispatch import Observer
 from torchdec.replicas.scatter import Arguments
-from torchdec.replicas.view import check_layers, named_tensors, set_tensor, stack
+from torchdec.replicas.view import check_layers, frozen_names, named_tensors, set_tensor, stack
 
 
 class Workers(nn.Module):
@@ -147,7 +147,8 @@ def mean_of(
     With `rows`, only those of this rank's workers count.
     """
     values = estimates | dict(stacked.named_buffers())
-    means = mean_over_workers(values if rows is None else {name: own[rows] for name, own in values.items()}, comm)
+    counted = values if rows is None else {name: own[rows] for name, own in values.items()}
+    means = mean_over_workers(counted, comm, frozen_names(stacked))
     if values and not means:
         raise ValueError("None of the workers that consensus() was given is on a rank that is there.")
     return means

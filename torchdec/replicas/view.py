@@ -28,6 +28,10 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
 
 
+def frozen_names(module: nn.Module) -> list[str]:
+    return [name for name, p in module.named_parameters() if not p.requires_grad]
+
+
 def set_tensor(module: nn.Module, held: Mapping[str, Tensor], name: str, values: Tensor) -> None:
     """`held` are the module's `named_tensors`. A buffer that forward makes may be missing, or have another shape."""
     if name in held and held[name].shape == values.shape:

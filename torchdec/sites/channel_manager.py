@@ -57,7 +57,7 @@ class ChannelManager:
                 self.diallers.setdefault(rank, Dialler(peers, None)).address = (
                     address if peers.names or not rank else None
                 )
-        self._machine.list_sites(peers.labels)
+        self._machine.list_sites(peers.labels, self.diallers)
 
     def dial(self) -> None:
         """Dial the peers that are missing."""

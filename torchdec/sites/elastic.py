@@ -12,15 +12,17 @@ import numpy as np
 import torch
 
 from torchdec.comm.serialization import from_bytes, to_bytes
-from torchdec.membership.machine import Change, HasEnded
+from torchdec.membership.machine import HasEnded
 from torchdec.membership.meetings import Group
 from torchdec.membership.messages import Blame, Fault, Phase, Standing
+from torchdec.membership.training import Change
 from torchdec.sites.communicator import SiteCommunicator
 from torchdec.sites.peers import Peers
 from torchdec.support import checks
 from torchdec.support.text import capitalized
 
 T = TypeVar("T")
+_BRIEF = 4  # rounds
 _WEIGHT = struct.Struct("<dQ")
 _log = logging.getLogger("torchdec")
 
@@ -41,7 +43,8 @@ class ElasticCommunicator(SiteCommunicator):
         self._record: dict[str, torch.Tensor] = {}
         self._checks = 0
         self._is_founding = True
-        self._rivals: set[int] = set()
+        self._missed: set[int] = set()  # the ranks whose absence was logged
+        self._rivals: set[int] = set()  # processes of another job
         self._warned: set[tuple[int, ...]] = set()
         super().__init__(peers, timeout, peer_timeout, min_sites)
 
@@ -242,7 +245,7 @@ class ElasticCommunicator(SiteCommunicator):
         return change
 
     def _on_missing(self, k: int, expected: list[int], missing: list[int]) -> None:
-        """Two ranks that have just met may miss a round, as their schedules differ. That does not end an outage."""
+        """Two ranks that have just met may miss a round or two, as their schedules differ. That is not worth a line."""
         under_way = {outage[0]: outage for outage in self.outages if outage[2] is None}
         for peer in range(self.world_size):
             if peer == self.own_rank or not self.can_connect(peer, self.own_rank):
@@ -250,14 +253,19 @@ class ElasticCommunicator(SiteCommunicator):
             link = self.machine.partners.get(peer)
             is_gone = link is None or (not link.is_open and link.position < self.machine.links.position)
             if peer not in under_way and (peer in missing if peer in expected else is_gone):
-                self.outages.append([peer, k, None])
-                self._warn(self._without(peer, k))
+                self.outages.append(outage := [peer, k, None])
+                under_way[peer] = outage
             elif peer in under_way and (peer not in missing if peer in expected else not is_gone):
-                under_way[peer][2] = k
-                self._warn(f"has {self.name(peer)} from round {k}")
+                under_way.pop(peer)[2] = k
+                if peer in self._missed:
+                    self._missed.remove(peer)
+                    self._warn(f"has {self.name(peer)} from round {k}")
+            if peer in under_way and peer not in self._missed and (is_gone or k >= under_way[peer][1] + _BRIEF):
+                self._missed.add(peer)
+                self._warn(self._without(peer, under_way[peer][1]))
 
     def _without(self, peer: int, k: int) -> str:
-        if peer in self.machine.group and peer not in self.machine.partners:
+        if peer in self.machine.group and peer not in self.machine.links.open and peer not in self.machine.partners:
             return f"has no connection to {self.name(peer)} from round {k}, and reaches it through other sites"
         return f"is without {self.name(peer)} from round {k}, and trains on"
 

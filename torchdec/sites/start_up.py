@@ -4,7 +4,7 @@ import logging
 import math
 import time
 
-from torchdec.membership.machine import NotStarted
+from torchdec.membership.founding import NotStarted
 from torchdec.membership.messages import Phase, Status
 from torchdec.sites.channel_pool import ChannelPool
 from torchdec.support.text import capitalized

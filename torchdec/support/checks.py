@@ -5,10 +5,14 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+_LARGEST_INTEGER = 2**62
+
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    if int(value) > _LARGEST_INTEGER and name != "seed":  # A seed is only hashed.
+        raise ValueError(f"{name} is too large to compute with, got {value!r}.")
     return int(value)
 
 
@@ -58,11 +62,10 @@ def differences(here: dict[str, Any], there: dict[str, Any], where: str) -> str:
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in settings.items():
-        flat.update(
-            _flat(value, f"{prefix}{key}{' ' if ' ' in str(key) and not prefix else '.'}")
-            if isinstance(value, dict)
-            else {f"{prefix}{key}": value}
-        )
+        if isinstance(value, dict):  # A key that is a phrase is followed by a name.
+            flat |= _flat(value, f"{key} " if not prefix and str(key).startswith("the ") else f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 

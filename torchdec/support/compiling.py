@@ -1,8 +1,10 @@
 """Numba, as the kernels use it. Importing it takes a while, so that waits until a function is compiled."""
 
 import inspect
+import pickle
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
@@ -23,10 +25,10 @@ def compiled(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[F], F
     def decorate(function: F) -> F:
         if uses:
             function.__qualname__ += f"_{digest:08x}"
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # Nowhere to write the cache, as in a read-only container.
-            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+        kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        with suppress(RuntimeError):  # There may be nowhere to write the cache, as in a read-only container.
+            vars(kernel)["_cache"] = _tolerant_cache()(function)
+        return kernel
 
     return decorate
 
@@ -34,6 +36,27 @@ def compiled(uses: Sequence[ModuleType] = (), **options: Any) -> Callable[[F], F
 def compiled_on_first_call(function: Callable[..., Any]) -> Callable[..., Any]:
     kernel = cache(lambda: compiled()(function))
     return lambda *arguments: kernel()(*arguments)
+
+
+@cache
+def _tolerant_cache() -> type:
+    """Return Numba's cache, changed so that a full disk or a damaged file costs only the time to compile."""
+    from numba.core.caching import FunctionCache
+
+    class TolerantCache(FunctionCache):
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:  # A file that a crash has cut short can make pickle raise anything.
+                with suppress(OSError):
+                    self.flush()
+                return None
+
+        def save_overload(self, *arguments: Any) -> None:
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                super().save_overload(*arguments)
+
+    return TolerantCache
 
 
 def _source(module: ModuleType) -> bytes:

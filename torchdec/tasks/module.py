@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ def mlp(in_features: int, out_features: int, hidden: list[int]) -> nn.Module:
         model.extend([nn.Linear(in_features, checks.integer("Each entry of model.hidden", width)), nn.ReLU()])
         in_features = width
     return model.append(nn.Linear(in_features, out_features))
+
+
+def mlp_size(in_features: int, hidden: list[int]) -> int:
+    """Return the number of parameters before the last layer, without building any."""
+    widths = [in_features, *(checks.integer("Each entry of model.hidden", width) for width in hidden)]
+    return sum((before + 1) * after for before, after in pairwise(widths))
 
 
 @torch.no_grad()

@@ -115,17 +115,23 @@ def default_lr(task: Task, network: Network, method: Method) -> float | None:
     return None
 
 
-def _require_memory(task: Task, network: Network, method: Method, config: TrainConfig, ranks: int) -> None:
-    workers = max(task.workers_per_rank or [-(-network.num_workers // ranks)])
+def require_room(size: int, workers: int, method: Method, config: TrainConfig) -> int:
+    """Raise a `ValueError` unless this process can hold so many workers of this size. Return their copies of it."""
     copies = (
         method.copies + _SCRATCH_COPIES + _PACKING_COPIES * bool(config.compress) + _COPIES_IN_FLIGHT * config.overlap
     )
     require_memory(
-        workers * task.size * copies * config.bytes_per_number,
+        workers * size * copies * config.bytes_per_number,
         config.max_memory_gb,
-        f"{workers:,} workers × {task.size:,} parameters × {copies} copies in {config.dtype}",
+        f"{workers:,} workers × {size:,} parameters × {copies} copies in {config.dtype}",
         "Use fewer workers or features",
     )
+    return copies
+
+
+def _require_memory(task: Task, network: Network, method: Method, config: TrainConfig, ranks: int) -> None:
+    workers = max(task.workers_per_rank or [-(-network.num_workers // ranks)])
+    copies = require_room(task.size, workers, method, config)
     links = network.density() * network.num_workers**2 / 2
     require_memory(
         _BYTES_PER_LINK * links, config.max_memory_gb, f"{links:,.0f} links a round", "Use a sparser network"
