@@ -174,3 +174,10 @@ def test_without_an_intercept_quantile_regression_matches_a_linear_program(l1):
     theirs = QuantileRegressor(quantile=0.3, alpha=l1, fit_intercept=False).fit(x, y)
     found, best = (mean_pinball_loss(y, x @ w, alpha=0.3) + l1 * abs(w).sum() for w in (ours.coef_, theirs.coef_))
     assert 0 <= found / best - 1 <= ours.certified_gap_ <= 0.001
+
+
+@pytest.mark.parametrize("workers", [[1, 2, None], [1, 2, np.nan], ["hill", "lake", None]])
+def test_a_row_without_a_worker_is_refused(workers):
+    x = np.random.default_rng(0).normal(size=(30, 2))
+    with pytest.raises(ValueError, match="no name for row 2"):
+        DecentralizedSVC().fit(x, x[:, 0] > 0, workers=workers * 10)

@@ -61,7 +61,7 @@ class Site:
         self._plan = plan
         self._disk = disk
         self._reach = reach
-        self._model = Model(0, ())
+        self._model = self.first_model = Model(0, ())
         self._round = 0
         self._certified: list[int] | None = None  # the ranks for which
 
@@ -90,6 +90,7 @@ class Site:
         standing, self._model = self._disk.checkpoint or (Standing((), 0), self._model)
         yield self._reach("resuming" if self._disk.checkpoint else "first round")
         self._follow((yield from machine.enter(standing, lambda: self._model, self._plan.rounds - _SHORTEST_SCHEDULE)))
+        self.first_model = self._model
 
     def _train(self) -> Work:
         machine = self.machine

@@ -6,7 +6,7 @@ from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
 
-from experiments.simulation.site import PHASES, Disk, Plan, Site
+from experiments.simulation.site import PHASES, Disk, Model, Plan, Site
 from experiments.simulation.world import PEER_TIMEOUT, TIMEOUT, Process, World
 from torchdec.membership.links import Lost
 from torchdec.membership.machine import Membership
@@ -28,14 +28,13 @@ class Report(NamedTuple):
 
 
 class Trial:
-    def __init__(self, seed: int, kind: type[Membership] = Membership) -> None:
+    def __init__(self, seed: int) -> None:
         self.world = world = World(seed, self._can_dial)
         draw = world.draw
         self.size = draw.choice([2, 3, 3, 3, 4, 4, 5])
         self.violations: list[str] = []
         self.faults = Counter[tuple[str, str]]()
         self.outcomes = Counter[str]()
-        self._kind = kind
         self._disks = [Disk() for _ in range(self.size)]
         self._processes = itertools.count(1)
         shape = draw.choice(["all", "all", "line", "star"])
@@ -72,6 +71,7 @@ class Trial:
             self._plan = self._plan._replace(certified_from=self._plan.certified_from + 8)
         world.timed_out.clear()
         world.cut_until.clear()
+        self._checkpoints = [disk.checkpoint for disk in self._disks]
         for rank in range(self.size):
             is_late = rank == self.size - 1 and (self._plan.min_sites or self.size) < self.size
             seconds = draw.uniform(0, 8) if is_late and not is_resumed else 0
@@ -95,7 +95,7 @@ class Trial:
                 process,
             )
         status = Status(next(self._processes), rank, tuple(map(str, range(self.size - (not self._is_added)))), True)
-        process = Process(rank, self._kind(status, TIMEOUT, PEER_TIMEOUT, self.world.now))
+        process = Process(rank, Membership(status, TIMEOUT, PEER_TIMEOUT, self.world.now))
         site = self._sites[process] = Site(
             process.machine, self._plan, self._disks[rank], partial(self._reach, process)
         )
@@ -180,7 +180,26 @@ class Trial:
                 self.violations.append("blame: an error names a site that has done nothing wrong")
         if any(process not in self._excused for _, process in self.world.timed_out):
             self.violations.append("waited: a site that was well was waited for until the timeout")
+        self._check_resumed_model()
         self._check_all_together(list(ended.values()))
+
+    def _check_resumed_model(self) -> None:
+        """If all sites resume together, and one has saved a model of most of them, none of fewer than half is taken."""
+
+        def is_of_half(model: Model) -> bool:
+            return 2 * sum(age >= model.age - _RECENT for _, age in model.seen) >= self.size
+
+        saved = [
+            checkpoint for checkpoint in self._checkpoints if checkpoint and 2 * len(checkpoint[0].group) > self.size
+        ]
+        taken = [site.first_model for site in self._sites.values()]
+        if (
+            not self._at_fault
+            and saved
+            and all(is_of_half(model) for _, model in saved)
+            and not all(map(is_of_half, taken))
+        ):
+            self.violations.append("replaced: the sites have resumed from the model of a minority")
 
     def _check_all_together(self, ended: list[Site]) -> None:
         """Without any fault all sites end together. So do all that are left, if the faults were long over."""

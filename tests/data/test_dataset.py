@@ -139,7 +139,7 @@ def test_a_libsvm_test_file_may_be_wider_or_narrower(load):
         (CLEAN + "\n1,red,2,tea,9\n", "line 7: 5 cells"),
         (CLEAN + "1.2.3,red,2,tea\n", r"line 6: '1.2.3' in column 'size'"),
         (CLEAN + "inf,red,2,tea\n", "line 6: 'inf'"),
-        (CLEAN + CLEAN, "line 6: 'size'"),
+        (CLEAN + CLEAN.replace("size", "mass"), "line 6: 'mass'"),
         (CLEAN + '1,"red,2,tea\n2,red,2,tea\n', "line 6.*quote"),
         (CLEAN.encode() + b"1,red,2,caf\xe9\n", "line 6: not valid utf-8"),
         ("a,a,y\n1,2,x\n3,4,z\n", "two columns named 'a'"),

@@ -145,6 +145,8 @@ def all_networks():
     trace.write_text("".join(f"{100 * t} {t % 6} {(t + 1 + t // 6) % 6}\n" for t in range(24)))
     special = {
         "Cycle": lambda: networks.Cycle([ring_of_round(0), ring_of_round(1)], 6),
+        "Delay": lambda: networks.Delay(networks.OnePeerExponential(6), 2),
+        "Leave": lambda: networks.Leave(networks.Ring(6), [1], 3),
         "ErdosRenyi": lambda: networks.ErdosRenyi(6, 0.5, seed=3),
         "FromMatrix": lambda: networks.FromMatrix(0.4 * torch.eye(6) + 0.1),
         "FromFunction": lambda: networks.FromFunction(ring_of_round, 6),

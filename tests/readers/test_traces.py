@@ -212,3 +212,21 @@ def test_a_trace_that_is_listed_by_node_is_not_read_as_sorted_by_time(tmp_path):
     assert (network.layout, network.num_workers) == ("interval", 40)
     with pytest.raises(ValueError, match="unclear"):
         trace(tmp_path, "".join(f"{i} {j} {t}\n" for i, j, t in rows), 3600)
+
+
+def test_columns_that_are_not_nodes(tmp_path):
+    def read(content, **options):
+        (tmp_path / "trace").write_text(content)
+        return networks.Trace(tmp_path / "trace", 300, **options)
+
+    with pytest.warns(UserWarning, match="the nodes '-1' count as workers, but may be codes"):
+        read("".join(f"{300 * t},{t % 5},{-1 if t % 4 == 0 else (t + 1) % 5}\n" for t in range(20)), layout="tij")
+    with pytest.raises(ValueError, match="seems to list positions, in 'x', 'y'"):
+        read("time,id,x,y\n" + "".join(f"{300 * t},{t % 3},{t % 7},{t % 5}\n" for t in range(20)))
+    passes = "".join(f"{k + 1},Sat{k % 4},Base{k % 3},2031-05-01 {k:02}:10:00\n" for k in range(20))
+    assert read("Access,From Object,To Object,Start Time\n" + passes).num_workers == 7
+    assert read("Access,Craft,Station,Start Time\n" + passes).num_workers == 7
+    plan = read(
+        "a contact +0 +300 1 2 9000\na contact +600 +900 2 3 9000\na range +0 +900 1 3 2\n", columns=[5, 6, 3, 4]
+    )
+    assert [plan.edge_index(k).tolist() for k in range(plan.period)] == [[[0, 1], [1, 0]], [[1, 2], [2, 1]]]

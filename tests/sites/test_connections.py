@@ -1,28 +1,30 @@
 """Sites as threads of this process, on loopback: who gets in, what a link shows, and what is waited for."""
 
 import ctypes
+import errno
 import itertools
 import logging
 import os
 import signal
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import psutil
 import pytest
 import torch
+import zmq
 
 from experiments.jobs import CONTEXT, free_ports, meeting_place
 from experiments.relay import Relay
+from tests.sites.threads import together, until
 from torchdec.comm.serialization import to_bytes
-from torchdec.engine.recovery import _is_notification
-from torchdec.sites import connect, keys, peers, protocol, start_up
+from torchdec.membership.messages import Kind, Position, Standing
+from torchdec.sites import channel_pool, connect, keys, peers, protocol, start_up
 from torchdec.sites.channel_pool import ChannelPool
 from torchdec.sites.elastic import ElasticCommunicator
 from torchdec.sites.peers import Address, Peers
-from torchdec.sites.protocol import Kind
 
 NAMES = ["north", "south", "west"]
 SECRET = b"the rows of a hospital " * 50
@@ -40,19 +42,6 @@ def through(relay, site):
     return replace(site, addresses=[Address("127.0.0.1", relay.port), *site.addresses[1:]])
 
 
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return True
-
-
-def together(function, each):
-    with ThreadPoolExecutor(len(each)) as threads:
-        return list(threads.map(function, each))
-
-
 @pytest.fixture
 def opened():
     """Closes what it is given at the end of the test."""
@@ -62,13 +51,27 @@ def opened():
 
 @pytest.fixture
 def job(opened):
-    return lambda views, timeout=2.0: together(lambda view: opened(ElasticCommunicator(view, 30, timeout)), views)
+    return lambda views, timeout=2.0: together(lambda view: opened(entered(view, 30, timeout)), views)
+
+
+def entered(view, *timeouts):
+    comm = ElasticCommunicator(view, *timeouts)
+    comm.at_start = comm.once(
+        "a", lambda: (comm.broadcast(comm.rank, "a"), comm.all_reduce_object(comm.rank, list, "b"))
+    )
+    comm.end_start_up()
+    comm.enter(Standing((), 0), dict, 0)
+    return comm
+
+
+def links(comm):
+    return comm.machine.links.open
 
 
 def exchange(comm, content=SECRET, k=0):
     """Sends this to each peer. Returns the ranks that are missing, and what came from the others."""
     message = torch.frombuffer(bytearray(content), dtype=torch.uint8)
-    received = {peer: torch.zeros_like(message) for peer in comm.reachable}
+    received = {peer: torch.zeros_like(message) for peer in comm.machine.partners}
     missing = comm.start_exchange(k, dict.fromkeys(received, message), received)()
     return missing, {own.numpy().tobytes() for peer, own in received.items() if peer not in missing}
 
@@ -76,10 +79,9 @@ def exchange(comm, content=SECRET, k=0):
 @pytest.mark.parametrize("is_open", [own for own in itertools.product([True, False], repeat=3) if any(own)], ids=str)
 def test_sites_start_and_agree_whichever_of_them_have_an_address(job, is_open):
     def work(comm):
-        at_start = comm.broadcast(comm.rank, "a"), comm.all_reduce_object(comm.rank, list, "b")
         exchanged = exchange(comm)
-        comm.update_peers(1)
-        return at_start, exchanged, sorted(comm.all_reduce_object(comm.rank, list, "c"))
+        comm.between_rounds(1, 0)
+        return comm.at_start, exchanged, sorted(comm.all_reduce_object(comm.rank, list, "c"))
 
     views = sites(*is_open)
     assert together(work, job(views)) == [((0, [0, 1, 2]), ([], {SECRET}), [0, 1, 2])] * 3
@@ -104,7 +106,7 @@ def test_a_link_shows_nothing_readable(job):
         assert together(exchange, job([north, through(relay, south)])) == [([], {SECRET})] * 2
     carried = b"".join(relay.carried)
     assert len(carried) > 2 * len(SECRET)
-    assert not any(word in carried for word in (b"hospital", b"north", b"south", south.fingerprint))
+    assert not any(word in carried for word in (b"hospital", b"north", b"south", *south.digests))
 
 
 def stranger(west):
@@ -127,7 +129,9 @@ def under_anothers_name(west):
         (lambda west: replace(west, public_keys=west.public_keys[::-1]), "another key or job", "does not hold its key"),
     ],
 )
-def test_an_intruder_in_a_running_job_learns_nothing_and_is_logged(job, opened, caplog, intruder, logged, told):
+def test_an_intruder_in_a_running_job_learns_nothing_and_is_logged(
+    job, opened, caplog, monkeypatch, intruder, logged, told
+):
     views = sites(True, False, False)
     north, *others = comms = job(views)
     together(exchange, comms)
@@ -135,8 +139,8 @@ def test_an_intruder_in_a_running_job_learns_nothing_and_is_logged(job, opened, 
         other.close()
     pool = opened(ChannelPool(intruder(views[2]), 2.0))
     assert until(lambda: logged in caplog.text and told in pool.missing()[0])
-    assert pool.channels == {}
-    assert not any(channel.alive for channel in north.pool.channels.values())
+    assert links(pool) == links(north) == {}
+    monkeypatch.setattr(channel_pool, "_last_jobs", {})  # as in a new process
     assert opened(ElasticCommunicator(views[1], 30, 2.0)).rejoined
 
 
@@ -152,12 +156,12 @@ def test_each_site_says_who_is_missing_and_why(opened, caplog, monkeypatch):
 
     def error(view):
         with pytest.raises(ConnectionError) as raised:
-            start_up.await_start(opened(ChannelPool(view, 2.0)), view, 1.0)
+            start_up.await_start(opened(ChannelPool(view, 2.0)), None, 1.0)
         return str(raised.value)
 
     north, south = together(error, sites(True, False, False)[:2])
     assert "Site 'west' is missing: it has not connected." in north
-    assert "Site 'west' is missing: it has not reached site 'north'." in south
+    assert "Site 'west' is missing: it has not reached any site that this one has." in south
     assert "Waiting for site 'west'" in caplog.text
     north, south = sites(True, False)
     assert f"nothing accepts connections at {north.addresses[0]}" in error(south)
@@ -172,7 +176,7 @@ def test_jobs_without_keys_differ_by_name_and_by_size(job, opened):
     comms[1].close()
     other = opened(ChannelPool(peers.without_keys(1, 2, first, "weather"), 2.0))
     assert until(lambda: "another TORCHDEC_JOB" in other.missing()[0])
-    assert other.channels == {}
+    assert links(other) == {}
 
 
 def test_a_job_without_keys_warns_once_off_loopback(monkeypatch, caplog):
@@ -200,7 +204,7 @@ def test_a_thin_link_is_waited_for_and_carries_a_last_message(job):
 
 
 def hold_the_gil_then_freeze(view):
-    comm = ElasticCommunicator(view, 30, 0.5)
+    comm = entered(view, 30, 0.5)
     ctypes.PyDLL(None).sleep(2)
     exchange(comm)
     time.sleep(0.2)
@@ -213,47 +217,86 @@ def test_a_busy_peer_is_waited_for_and_a_frozen_one_is_not_even_with_full_buffer
     peer = CONTEXT.Process(target=hold_the_gil_then_freeze, args=[south])
     peer.start()
     try:
-        comm = opened(ElasticCommunicator(north, 300, 0.5))
+        comm = opened(entered(north, 300, 0.5))
         assert exchange(comm) == ([], {SECRET})
         until(lambda: psutil.Process(peer.pid).status() == psutil.STATUS_STOPPED)
         comm.start_exchange(1, {1: torch.zeros(30_000_000, dtype=torch.uint8)}, {})()
-        assert until(lambda: not comm.channels[1].alive)
+        assert until(lambda: 1 not in links(comm))
     finally:
         peer.kill()
 
 
-@pytest.mark.parametrize(
-    "payload",
-    [
-        to_bytes({1}, pickles=True),
-        to_bytes(("Introduction", (1, 5, {"weight": torch.zeros(1)}, []))),
-        to_bytes(("FlowReport", ("five", {}))),
-    ],
-    ids=["pickle", "shape", "type"],
-)
-def test_a_peer_is_dropped_for_a_malformed_message(job, caplog, payload):
-    class Block:
-        parameters, x = ["weight"], torch.zeros(1, 3)
+def test_a_site_that_is_receiving_or_waiting_is_not_silent(opened):
+    """The founders' broadcast takes three timeouts, while its sender already waits for the first round."""
+    north, south = sites(True, False)
 
+    def site(view):
+        comm = opened(ElasticCommunicator(view, 0.6, 2.0))
+        comm.once("weights", lambda: comm.broadcast(torch.zeros(230_000, dtype=torch.uint8), "start-up"))
+        comm.end_start_up()
+        comm.enter(Standing((), 0), dict, 0)
+        return exchange(comm)
+
+    with Relay(north.addresses[0].port, megabits=1) as relay:
+        assert together(site, [north, through(relay, south)]) == [([], {SECRET})] * 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload"),
+    [(Kind.NOTE, to_bytes({1}, pickles=True)), (Kind.STATUS, to_bytes(((1, 2),))), (Kind.ACCEPT, to_bytes(None))],
+    ids=["pickle", "shape", "place"],
+)
+def test_a_peer_is_dropped_for_a_malformed_message(job, caplog, monkeypatch, kind, payload):
     north, south = job(sites(True, False))
-    south.notify([0], sound := ("FlowReport", (5, {})))
-    assert north.notifications(True, lambda content: _is_notification([Block], content)) == [(1, sound)]
-    south.pool.send(south.channels[0], Kind.NOTIFICATION, payload)
-    assert north.notifications(True, lambda content: _is_notification([Block], content)) == []
-    assert "Dropped site 'south'" in caplog.text
-    assert not north.channels[1].alive
+    link = links(north)[1]
+    packed, damaged = protocol.packed, protocol.Packet(kind, Position(0), payload.numpy().data)
+    monkeypatch.setattr(protocol, "packed", lambda message: damaged if message.body == "damaged" else packed(message))
+    south.notify(0, "damaged")
+    assert until(lambda: not link.is_open)
+    assert "Refused site 'south'" in caplog.text
 
 
 def test_a_sites_next_run_takes_over_its_port_and_does_not_join_the_last_one(job, opened):
+    """A forked child, such as a DataLoader's worker, does not keep the port either."""
     views = sites(True, False)
     first = job(views)
     together(exchange, first)
-    first[0].stop_admitting()
-    early = opened(ChannelPool(views[1], 2.0))
-    assert until(lambda: "ending an earlier run" in early.missing()[0])
-    assert [comm.rejoined for comm in job(views)] == [False, False]
+    if not (child := os.fork()):
+        time.sleep(30)
+        os._exit(0)
+    try:
+        second = together(lambda view: time.sleep(0.5 * (not view.rank)) or job([view])[0], views)
+        assert [comm.rejoined for comm in second] == [False, False]
+    finally:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
     with pytest.raises(RuntimeError, match="takes over the site's port"):
         exchange(first[0], k=1)
+
+
+def test_a_moment_without_file_descriptors_only_delays_the_dialling(job, monkeypatch):
+    make, failures = zmq.Context.socket, iter([zmq.DEALER, zmq.PAIR])
+    due = [next(failures)]
+
+    def socket(context, kind, **more):
+        if threading.current_thread().name == "torchdec connections" and kind == due[0]:
+            due[0] = next(failures, None)
+            raise zmq.ZMQError(errno.EMFILE)
+        return make(context, kind, **more)
+
+    monkeypatch.setattr(zmq.Context, "socket", socket)
+    assert together(exchange, job(sites(True, False))) == [([], {SECRET})] * 2
+    assert due == [None]
+
+
+def test_the_second_process_of_a_site_is_told_that_it_runs_twice(job, monkeypatch):
+    views = sites(True, False)
+    comms = job(views, timeout=0.3)
+    first = channel_pool._open_pools.pop(views[1].key.public)
+    with pytest.raises(ConnectionError, match="Site 'south' runs twice"):
+        ElasticCommunicator(views[1], 30, 0.3)
+    assert first.is_open
+    assert together(exchange, comms) == [([], {SECRET})] * 2
 
 
 def test_a_missing_rank_of_a_process_group_is_named_and_its_store_stays_on_loopback(monkeypatch, caplog):

@@ -25,6 +25,7 @@ from tests.helpers import (
     wrapped,
 )
 from torchdec import networks
+from torchdec.membership.messages import Blame, Fault
 from torchdec.sites.channel_manager import ChannelManager
 from torchdec.sites.elastic import ElasticCommunicator
 
@@ -36,6 +37,12 @@ RUN = "on_lost_peer=continue network=ring data.test_fraction=0 checkpoint_every=
 def gap(job, rows=slice(None), r=0.01):
     point = np.append(*model_of(job.directory).values())
     return svm_objective(point, X[rows], Y[rows], r)[0] / svm_optimum(X[rows], Y[rows], r) - 1
+
+
+def drop(comm, rank):
+    with comm.pool.locked() as machine:
+        machine.partners[rank].ordered.clear()
+        machine.links.drop(machine.partners[rank], Blame(rank, Fault.GONE))
 
 
 def die_in_mid_exchange(last):
@@ -100,7 +107,7 @@ def dawdle_while_one_is_missing():
     exchange = ElasticCommunicator.start_exchange
 
     def slow(self, k, send, receive):
-        time.sleep(0.3 * (k > 60) * (len(self.channels) < 3))
+        time.sleep(0.3 * (k > 60) * (len(self.machine.partners) < 3))
         return exchange(self, k, send, receive)
 
     ElasticCommunicator.start_exchange = slow
@@ -133,7 +140,7 @@ def cut_link_to_first_rank():
     def cutting(self, k, send, receive):
         if k == 4:
             ChannelManager._meet = refusing
-            self.pool.drop(self.channels[0])
+            drop(self, 0)
         return exchange(self, k, send, receive)
 
     ElasticCommunicator.start_exchange = cutting
@@ -186,8 +193,6 @@ def test_what_cannot_go_on_says_so():
         make("optimal", on_lost_peer="continue")
     with pytest.raises(ValueError, match="on_lost_peer must be one of raise, continue"):
         make(on_lost_peer="ignore")
-    with pytest.raises(ValueError, match="needs rounds="):
-        wrapped(linear(), on_lost_peer="continue")
     with pytest.raises(ValueError, match="Resume it as such"):
         make().load_state_dict(make().state_dict() | {"outages": []})
     with pytest.raises(ValueError, match="name worker 7"):

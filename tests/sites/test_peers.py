@@ -62,8 +62,8 @@ def test_a_key_file_that_is_unfit_is_named(tmp_path, caplog):
 def test_the_key_tells_the_rank_and_names_stay_text(read, encoding):
     found = read(LISTED, encoding)
     assert (found.rank, found.names, found.addresses) == (1, ["no", "007"], [("north.example.org", 7400), None])
-    assert read(LISTED.replace("north.example.org", "[::1]")).fingerprint == found.fingerprint
-    assert read(LISTED.replace("007", "008")).fingerprint != found.fingerprint
+    assert read(LISTED.replace("north.example.org", "[::1]")).digests == found.digests
+    assert read(LISTED.replace("007", "008")).digests != found.digests
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import yaml
 from experiments.jobs import Job, free_ports, on_ranks
 from tests.compressors.test_compressors import squared
 from tests.helpers import linear, make, model_of, result, rows_of, same, step, toy, train, with_ones, wrapped
+from tests.sites.test_elastic import drop
 from tests.sites.test_sites_with_keys import NAMES, write_keys
 from torchdec import compressors, networks
 from torchdec.sites.elastic import ElasticCommunicator
@@ -89,7 +90,8 @@ def test_sites_that_disagree_are_told_at_once_and_a_frozen_one_is_waited_for(tmp
         assert rounds == 10
         assert "some have on_lost_peer='continue', and others 'raise'" in policies
         assert "every link of the network must work" in links
-    assert "Site 'west' has done something else than consensus()" in found[1][2]
+    assert "has done something else than consensus()" in found[1][2]
+    assert "Site 'north' has done something else than round" in found[0][2]
 
 
 def outliving(rank, folder, listed, method, options):
@@ -102,9 +104,8 @@ def outliving(rank, folder, listed, method, options):
         wait = start(self, k, send, receive)
         if (rank, k) == (0, 20):
             time.sleep(0.2)
-            self.channels[1].inboxes[0].clear()
-            self.pool.drop(self.channels[1])
-        time.sleep(0.05 * (20 < k < 70 and len(self.channels) < 2))
+            drop(self, 1)
+        time.sleep(0.05 * (20 < k < 70 and len(self.machine.partners) < 2))
         return wait
 
     ElasticCommunicator.start_exchange = faulty

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from torchdec.comm.serialization import from_bytes, to_bytes
+from torchdec.membership.messages import Kind, Position, checked
 from torchdec.sites import protocol
-from torchdec.sites.channel import PeerChannel
-from torchdec.sites.protocol import Assembler, Hello, Kind, Message, ProtocolError, Stage
+from torchdec.sites.protocol import Assembler, Hello, Packet, ProtocolError
 
 TENSORS = [
     torch.arange(6.0).view(2, 3).T,
@@ -115,26 +115,28 @@ def introduced():
     return assembler
 
 
-@pytest.mark.parametrize("size", [0, 1, 2**14 - 35, 2**14 - 34, 2**14 - 33, 2**14, 100_000])
+@pytest.mark.parametrize("size", [0, 1, 2**14 - 51, 2**14 - 50, 2**14 - 49, 2**14, 100_000])
 def test_frames_join_to_their_message(size):
     payload, assembler = random.Random(size).randbytes(size), introduced()
-    *first, last = map(assembler.add, protocol.frames(Kind.ORDERED, (5, -1, 2), payload))
+    *first, last = map(assembler.add, protocol.frames(Packet(Kind.ROWS, Position(5, -1, 2), payload)))
     assert not any(first)
-    assert last == (Kind.ORDERED, (5, -1, 2), payload)
+    assert last == (Kind.ROWS, (5, -1, 2, 0, 0), payload)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_damaged_frames_never_give_more_than_has_come(seed):
     draw, outcomes = random.Random(seed), Counter()
     for _ in range(2000):
-        payload = draw.choice([Hello(1, 2, Stage.TRAINING, b"f" * 16).packed(), bytes(draw.choice([0, 9, 20_000]))])
-        frames = list(protocol.frames(draw.choice([Kind.HELLO, draw.choice(list(Kind))]), (1, 2, 3), payload))
+        payload = draw.choice(
+            [to_bytes(Hello(1, 2, True, (b"f" * 8,))).numpy().tobytes(), bytes(draw.choice([0, 9, 20_000]))]
+        )
+        frames = list(protocol.frames(Packet(draw.choice([Kind.HELLO, draw.choice(list(Kind))]), Position(1), payload)))
         frames[at] = damaged(frames[at := draw.randrange(len(frames))], draw)
         assembler = draw.choice([Assembler, introduced])()
         try:
             for message in filter(None, map(assembler.add, frames)):
                 assert len(message.payload) < sum(map(len, frames))
-                outcomes[type(Hello.of(message))] += 1
+                outcomes[type(checked(Hello, protocol.unpacked(message).body))] += 1
         except ProtocolError:
             outcomes["refused"] += 1
     assert min(outcomes[Hello], outcomes["refused"]) > 5
@@ -142,20 +144,15 @@ def test_damaged_frames_never_give_more_than_has_come(seed):
 
 def test_the_limits():
     def header(kind, length, version=protocol.VERSION):
-        return struct.pack("<BBQqqq", version, kind, length, 0, 0, 0)
+        return struct.pack("<BBQ5q", version, kind, length, *Position(0))
 
-    assert introduced().add(header(Kind.ORDERED, 2**33)) is None
+    assert introduced().add(header(Kind.ROWS, 2**33)) is None
     for assembler, frame, cause in [
-        (introduced(), header(Kind.ORDERED, 2**33 + 1), "above the limit"),
+        (introduced(), header(Kind.ROWS, 2**33 + 1), "above the limit"),
         (introduced(), header(Kind.HOSTS, 2**16 + 1), "above the limit"),
-        (Assembler(), header(Kind.ORDERED, 2**16 + 1), "above the limit"),
+        (Assembler(), header(Kind.ROWS, 2**16 + 1), "above the limit"),
         (Assembler(), header(Kind.HELLO, 0, version=1), "version 1 of the protocol"),
         (Assembler(), bytes(2**14 + 1), "a frame of"),
     ]:
         with pytest.raises(ProtocolError, match=cause):
             assembler.add(frame)
-    channel = PeerChannel(1, Stage.TRAINING)
-    for _ in range(1024):
-        channel.deliver(Message(Kind.NOTIFICATION, (0, 0, 0), bytearray(1)))
-    with pytest.raises(ProtocolError, match="still unread"):
-        channel.deliver(Message(Kind.ORDERED, (0, 0, 0), bytearray(1)))

@@ -75,9 +75,8 @@ class DistributedStats:
 
         failed, result = self.comm.all_reduce_object([summary], combine, "reading the data")
         if failed:
-            raise _OtherRankFailed(
-                f"{capitalized(self.comm.name(self.comm.members[failed[0]]))} could not use its data. Its own output says why."
-            )
+            name = self.comm.name(self.comm.members[failed[0]])
+            raise _OtherRankFailed(f"{capitalized(name)} could not use its data. Its own output says why.")
         return result
 
     @contextmanager

@@ -49,7 +49,7 @@ class Absences:
         return max([start for start in ends if start <= min(k, last_restart(self._setup.options.rounds))], default=0)
 
     def after_round(self, k: int, blocks: Sequence[FlatBlock], answers: Sequence[Tensor]) -> None:
-        """After k rounds, the others take over the dual variables of those who have left, and returners their answer."""
+        """After k rounds, share out the dual variables of those who have left. Those who return take the answer."""
         before, now = self._network.attendance(k - 1), self._network.attendance(k)
         earlier = self._network.attendance(k - 2) if k > 1 else np.full_like(now, PRESENT)
         if (has_left := (before == LEFT) & (earlier != LEFT)).any():
@@ -91,4 +91,4 @@ def unchanged(blocks: Sequence[FlatBlock], chosen: np.ndarray, more: Iterable[di
     yield
     for table, name, values in kept:
         if name in table and table[name].shape[1:] == values.shape[1:]:
-            table[name].data[rows] = values
+            table[name].data[rows] = values.to(table[name])

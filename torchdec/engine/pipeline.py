@@ -49,7 +49,8 @@ class Pipeline:
     def __del__(self) -> None:
         """The backend would cut off a message whose memory is freed, and the ranks' next ones would not match."""
         with suppress(ConnectionError, RuntimeError, AttributeError):
-            self.settle()
+            if self._setup.transport.comm.group is not None:  # Sites send copies, and any thread may run this.
+                self.settle()
 
     def link(self, block: FlatBlock, k: int, ends: LinkEnds | None = None) -> None:
         """Give the block round k's links."""
@@ -151,8 +152,9 @@ class Pipeline:
             own = method.codecs(blocks if method.whole_model else block, compress is True)
             unpackers = None
             if own or compress:
+                exchange = k // max(transport.network.delay, 1)
                 context = Context(
-                    k, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic
+                    exchange, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic
                 )
                 parts, unpackers = choice.pack(parts, compress, own, context)
             travelling += parts

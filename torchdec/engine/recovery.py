@@ -162,7 +162,7 @@ class FaultRecovery:
         pairs = self._comm.linked_pairs()
         if pairs != self._checked_links and is_cut(self._setup.transport, pairs):
             _log.warning(
-                f"{capitalized(self._comm.name(self._comm.own_rank))} is in touch with sites that it cannot agree with: "
+                f"{capitalized(self._comm.name(self._comm.own_rank))} cannot agree with all the sites that are there: "
                 "without the missing sites and connections, the network falls apart. Use the complete network."
             )
         self._checked_links = pairs

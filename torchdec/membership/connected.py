@@ -117,7 +117,9 @@ class Connected:
 
     def _close(self, link: Link, blame: Blame) -> None:
         now = self.links.now
-        if blame == (self.own.rank, Fault.RUNS_TWICE):
+        if blame.fault == Fault.OUT_OF_STEP:  # Which of two sites is wrong is open, so each names its neighbour.
+            blame = blame._replace(rank=link.rank)
+        elif blame == (self.own.rank, Fault.RUNS_TWICE):
             first, last = self._twin_seen
             self._twin_seen = (first if now < last + SEARCH * self._peer_timeout else now, now)
         elif link.is_open and now < self._woke_at + 2 * self._peer_timeout and blame.rank == link.rank:

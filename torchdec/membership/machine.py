@@ -49,9 +49,10 @@ class Membership(Training):
             self.view.update(phase=Phase.TRAINING, ended_with=())
             self._introduce(list(self.partners.values()), is_first=False)
             return Change(standing.round, None, [], [], [])
-        self.view.update(phase=Phase.ENTERING, size=max(self.own.size, self.own.rank + 1))
+        size = max(self.own.size, self.own.rank + 1)
+        self.view.update(phase=Phase.ENTERING, size=size, waits_with=None if self.founders else standing)
         change = yield from (self._enter_as_founder() if self.founders else self._enter_later())
-        self.view.update(phase=Phase.TRAINING)
+        self.view.update(phase=Phase.TRAINING, waits_with=None)
         self._follow_schedule(change.round, bool(change.new), last_restart)
         return change
 
@@ -133,21 +134,31 @@ class Membership(Training):
         return Change(self.standing.round, answer if is_behind else None, [], new, [])
 
     def _enter_later(self) -> Operation[Change]:
-        """Wait until a site that trains has told its round. A site that has ended, or has gone, is not waited for."""
+        """Wait until a site that trains has told its round. If only sites that wait are left, the best one begins."""
         links = self.links
-        began = alone_since = links.now
+        began = hopeful_at = links.now
         while True:
             self.partners = {rank: link for rank, link in self.partners.items() if link.is_open}
             self._admit()
             if any(told.standing for link in self.partners.values() for told in self._introductions(link)):
                 return self._catch_up([], list(self.partners))
             self._require_no_twin()
-            active = [link for link in links.open.values() if self._is_in_job(link, Phase.FOUNDING)]
-            links.drop_silent([link for link in active if link in self.partners.values()], began)
-            if active:
-                alone_since = links.now
-            if self._has_ended_elsewhere() or self._has_searched(alone_since):
+            links.drop_silent(self._open_partners(), began)
+            stuck = [link for link in links.open.values() if self._is_in_job(link, Phase.FOUNDING)]
+            if (
+                stuck
+                and not self.partners
+                and links.now > max(began, *(link.heard_at for link in stuck)) + links.timeout
+            ):
+                raise Lost(Blame(stuck[0].rank, Fault.SILENT))
+
+            left = self.view.reachable(lambda status: status.job == self.own.job and status.phase < Phase.ENDED)
+            waiting = {status.rank: status.waits_with for status in left if status.waits_with}
+            if len(waiting) < len(left):
+                hopeful_at = links.now
+            if self._has_ended_elsewhere() or (len(left) == 1 and self._has_searched(hopeful_at)):
                 raise HasEnded
-            if active and not self.partners and links.now > max(began, *(x.heard_at for x in active)) + links.timeout:
-                raise Lost(Blame(active[0].rank, Fault.SILENT))
+            if self._has_searched(hopeful_at) and precedence.best(waiting) == self.own.rank:
+                self.group = (self.own.rank,)
+                return Change(self.standing.round, None, [], [], [])
             yield from links.wait()

@@ -58,6 +58,13 @@ class Phase(IntEnum):
     ENDED = 5
 
 
+class Standing(NamedTuple):
+    """Where a model comes from."""
+
+    group: tuple[int, ...]  # the ranks that trained together in its last round
+    round: int
+
+
 class Status(NamedTuple):
     """What a process says of itself. Other sites pass it on."""
 
@@ -73,15 +80,9 @@ class Status(NamedTuple):
     is_linked: bool = False  # whether those include every listed site that it could be connected to
     partners: tuple[int, ...] = ()  # the processes that it trains with
     restarts: tuple[int, ...] = ()  # the rounds in which the schedule of the step sizes begins, from the present one on
+    waits_with: Standing | None = None  # its model's, while it has joined and waits to be told the round
     ended_with: tuple[int, ...] = ()  # processes
     shared: tuple[tuple[str, bytes], ...] = ()  # small values of the application's, by name
-
-
-class Standing(NamedTuple):
-    """Where a model comes from."""
-
-    group: tuple[int, ...]  # the ranks that trained together in its last round
-    round: int
 
 
 class Introduction(NamedTuple):

@@ -129,7 +129,7 @@ class Training(Founding):
         self.view.update(partners=tuple(link.process for link in self.partners.values() if link in self._introduced))
 
     def _admit(self) -> list[int]:
-        """Make partners of the sites that are ready, and return their ranks. Two that both enter have nothing to tell."""
+        """Make partners of the sites that are ready, and return their ranks. Two that both enter have no news."""
         least = Phase.TRAINING if self.own.phase == Phase.ENTERING else Phase.ENTERING
         new = [
             link
@@ -200,18 +200,26 @@ class Training(Founding):
                 self._introduced.add(link)
                 if body.standing is None:
                     continue
-                is_own_model = self.own.rank in body.standing.group and self.own.phase != Phase.ENTERING
-                if not is_own_model and precedence.yields_to(model, body.standing, len(self.joined)):
+                if not self._is_own_model(body.standing) and precedence.yields_to(
+                    model, body.standing, len(self.joined)
+                ):
                     model, taken = body.standing, body
                 latest = _common_round(latest, model, body.standing)
         k = latest % ROUNDS_APART
         self._base = latest - k
         self.standing = Standing(model.group if taken else self.standing.group, k)
+        if taken:
+            self._newcomers = {}
         # News must also reach those that only this site is linked to.
         self._introduce(list(self.partners.values()) if taken or latest > own.round else unaware, False, taken)
         self._name_partners()
         self.group = self._together()
         return Change(k, taken.answer if taken else None, lost, new, notes)
+
+    def _is_own_model(self, theirs: Standing) -> bool:
+        """Return whether this site has helped to train another's model, or has just taken it."""
+        is_taken = set(theirs.group) <= set(self.standing.group) and theirs.round <= self._time + 1
+        return self.own.phase != Phase.ENTERING and (self.own.rank in theirs.group or is_taken)
 
     def _note_round(self, k: int) -> None:
         """A site's data needs some rounds to reach all others, so only then does the model count as theirs."""

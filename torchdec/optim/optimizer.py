@@ -217,7 +217,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def traffic(self) -> dict[str, int]:
         """The bytes that this process has really sent to others, headers included, by purpose.
 
-        The purposes are "setup", "rounds", "logging", "certificate", and "results", which has the means and checkpoints.
+        The purposes are "setup", "rounds", "logging", "certificate", and "results", which has means and checkpoints.
         """
         return dict(self._engine.comm.traffic.sent)
 

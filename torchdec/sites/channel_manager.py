@@ -11,7 +11,7 @@ from typing import Any
 from torchdec.comm.traffic import Traffic
 from torchdec.membership.links import Link
 from torchdec.membership.machine import Membership
-from torchdec.membership.messages import START, Blame, Fault, Kind, Message, Position, checked
+from torchdec.membership.messages import START, Blame, Fault, Kind, Message, Phase, Position, checked
 from torchdec.sites import protocol
 from torchdec.sites.dialling import Dialler
 from torchdec.sites.peers import Address, Peers
@@ -36,6 +36,7 @@ class ChannelManager:
         self.peers = peers
         self.traffic = Traffic()
         self.diallers: dict[int, Dialler] = {}
+        self.conflict = ""  # why a job that is running will never admit this rank
         self.is_closing = False
         self._sockets = sockets
         self._machine = machine
@@ -97,7 +98,9 @@ class ChannelManager:
 
     def _begin(self, connection: Connection, rank: int | None) -> None:
         session = self._sessions[connection] = _Session(connection, rank)
-        self._tell(session, Kind.HELLO, Hello(self.peers.rank, self._machine.own.process, self.peers.digests))
+        own = self._machine.own
+        is_running = Phase.WAITING < own.phase < Phase.ENDED
+        self._tell(session, Kind.HELLO, Hello(own.rank, own.process, is_running, self.peers.digests))
 
     def _act_on(self, session: _Session, packet: Packet) -> None:
         message = protocol.unpacked(packet)
@@ -132,6 +135,8 @@ class ChannelManager:
         if session.rank is None and hello.rank in self.diallers:
             session.rank = hello.rank
         if mismatch := self._mismatch(session, hello):
+            if hello.is_running and session.rank == hello.rank:
+                self.conflict = f"{peers.name(hello.rank)} {mismatch}"
             raise ProtocolError(mismatch)
         session.hello = hello
         dialler = self.diallers[hello.rank]

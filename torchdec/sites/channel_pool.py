@@ -61,6 +61,11 @@ class ChannelPool:
         """The sites that the peers file lists by now."""
         return self._manager.peers
 
+    @property
+    def conflict(self) -> str:
+        """Why a job that is running will never admit this rank, if one has said so."""
+        return self._manager.conflict
+
     def missing(self) -> dict[int, str]:
         """Return the reason for each rank that could have a link, but has none."""
         with self._changed:

@@ -40,6 +40,7 @@ class Hello(NamedTuple):
 
     rank: int
     process: int
+    is_running: bool  # whether it is in a job that has not ended
     entries: tuple[bytes, ...]  # a digest of each entry in its list of sites
 
 

@@ -18,7 +18,7 @@ def await_start(pool: ChannelPool, min_sites: int | None, seconds: float) -> Non
     """Wait until this site has founded a job with others, or has the record of one that is running.
 
     Raises:
-        ConnectionError: if neither happens within `seconds`.
+        ConnectionError: if neither happens within `seconds`, or a running job refuses this site.
     """
     first_seen: dict[tuple[int, str], float] = {}  # infinite once the reason was shown
     looked_at = 0.0
@@ -28,6 +28,9 @@ def await_start(pool: ChannelPool, min_sites: int | None, seconds: float) -> Non
         if (now := time.monotonic()) < looked_at + _LOOK_EVERY:
             return
         looked_at = now
+        if pool.conflict and not pool.machine.links.open:
+            me = capitalized(pool.peers.name(pool.peers.rank))
+            raise ConnectionError(f"{me} cannot join the job that is running: {pool.conflict}.")
         for rank, why in _obstacles(pool).items():
             if now > first_seen.setdefault((rank, why), now) + _QUIET_SECONDS:
                 first_seen[rank, why] = math.inf

@@ -60,7 +60,7 @@ def differences(here: dict[str, Any], there: dict[str, Any], where: str) -> str:
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):  # A key that is a phrase is followed by a name.
             flat |= _flat(value, f"{key} " if not prefix and str(key).startswith("the ") else f"{prefix}{key}.")

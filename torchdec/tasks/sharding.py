@@ -20,8 +20,8 @@ class ShardLayout:
 
     Sums are then taken site by site, so that they round alike on any ranks. Every rank must make every call.
 
-    The numbers of `rows` and of `workers` are those of the job's start. They are the units in which all ranks weigh their rows, so a
-    site that joins does not change them.
+    The numbers of `rows` and of `workers` are those of the job's start. They are the units in which all ranks
+    weigh their rows, so a site that joins does not change them.
     """
 
     def __init__(self, sizes: Sequence[int]) -> None:
