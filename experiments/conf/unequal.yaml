@@ -4,9 +4,9 @@ slowdown: 3  # of the last site
 rounds: 120
 local_steps: [[6, 6, 6, 6], [6, 6, 6, 2]]
 trials:  # pause is the seconds that a quick site's step takes, besides its real work
-  - {problem: svm, method: one_vector, pause: 0.05}
-  - {problem: svm, method: tracked, pause: 0.05}
-  - {problem: mlp, method: one_vector, pause: 0.05}
-  - {problem: mlp, method: one_vector, pause: 0.01}
+  - {problem: svm, method: one_vector, pause: 0.02}
+  - {problem: svm, method: tracked, pause: 0.02}
+  - {problem: mlp, method: one_vector, pause: 0.02}
+  - {problem: mlp, method: one_vector, pause: 0.005}
 
 when_quick: {rounds: 3, local_steps: [[2, 2, 2, 1]], trials: [{problem: svm, method: tracked, pause: 0.001}]}

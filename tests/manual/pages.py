@@ -33,7 +33,7 @@ def unexplained(text):
     for term in TERMS:
         article = r"(?:(?<=the\s)|(?<=the\s\[)|(?<=the\s\*\*))" if term in ("paper", "command") else ""
         first = re.search(
-            rf"{article}(?<![\w-]){term.replace(' ', '.')}s?(?![\w-]| trip| namespace)", prose, re.I | re.S
+            rf"{article}(?<![\w-])(?<!neural\s){term.replace(' ', '.')}s?(?![\w-]| trip| namespace)", prose, re.I | re.S
         )
         if first and not any(start <= first.start() < end for start, end in marked):
             yield term, first

@@ -73,7 +73,7 @@ def test_a_scheduler_gives_what_it_gives_in_one_process_without_rounds(tmp_path)
     ids=["one_vector", "tracked"],
 )
 @pytest.mark.filterwarnings("error:The run ends without")
-def test_a_listed_site_comes_late_and_another_is_added_and_all_resume(tmp_path, kind, options):
+def test_a_listed_site_comes_late_and_another_is_added_and_all_resume(tmp_path, kind, options, caplog):
     """The added site is the quickest, and has by far the largest weight."""
     sites, weights, steps = Sites(tmp_path, 4, listed=3), [1, 2, 1, 40], [2, 2, 1, 3]
     optimizers = {}
@@ -99,6 +99,7 @@ def test_a_listed_site_comes_late_and_another_is_added_and_all_resume(tmp_path, 
         return optimizer.round, optimizer.finish(), vector(optimizer)
 
     found = sites.run(script)
+    assert "Site 'north' is joined by site 'east' in round" in caplog.text
     for (_, names, mean), again in zip(found, sites.run(resumed), strict=True):
         assert (names, again[:2]) == (NAMES, (160, NAMES))
         same(mean, found[0][2])
@@ -179,6 +180,7 @@ def test_a_site_that_takes_a_mean_alone_or_ends_alone_is_told(tmp_path):
     texts = " ".join(str(warning.message) for warning in said)
     assert "the mean of site 'south' only" in texts
     assert "The run ends without site 'south'" in texts
+    assert {warning.filename for warning in said} == {__file__}
 
 
 def normalised(activation=nn.ReLU, **options):

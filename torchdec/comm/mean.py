@@ -1,7 +1,6 @@
 """The mean of stacked tensors over the workers of all ranks."""
 
 import hashlib
-import warnings
 from collections.abc import Collection
 from typing import Any, TypeVar
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdec.comm.communicator import Communicator
+from torchdec.support import caller
 from torchdec.support.text import abbreviate
 
 Key = TypeVar("Key")
@@ -102,8 +102,7 @@ def _finite_among(rows: list[Tensor]) -> list[int]:
 
 
 def _warn_of(key: object, holder: str) -> None:
-    warnings.warn(
+    caller.warn(
         f"The values of {abbreviate([key])} are not finite at {holder}, so they were left out of the mean. A batch "
-        "with NaN spoils the statistics of a layer such as BatchNorm, even if its step is skipped.",
-        stacklevel=3,
+        "with NaN spoils the statistics of a layer such as BatchNorm, even if its step is skipped."
     )

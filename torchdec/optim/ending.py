@@ -1,6 +1,5 @@
 """How a script's run ends: with one mean of the ranks that are there."""
 
-import warnings
 from collections.abc import Callable
 
 from torch import Tensor
@@ -10,6 +9,7 @@ from torchdec.engine.engine import Engine
 from torchdec.engine.solver import LocalSolver, NoGradients, NoSteps
 from torchdec.replicas.view import named_tensors, set_tensor
 from torchdec.sites.elastic import ElasticCommunicator
+from torchdec.support import caller
 
 Mean = dict[str, Tensor]
 
@@ -33,10 +33,9 @@ def close(engine: Engine, own_step: bool, take_mean: Callable[[], Mean]) -> tupl
             engine.give_up_weight()
         engine.run_round(solver)
     if engine.round > began + 1:
-        warnings.warn(
+        caller.warn(
             f"The other sites have trained for {engine.round - began} rounds after this one called finish(), so its "
-            "data counts for less in the model. Let every site loop until the same optimizer.round.",
-            stacklevel=4,
+            "data counts for less in the model. Let every site loop until the same optimizer.round."
         )
     if isinstance(comm, ElasticCommunicator):
         _warn_of_missing(comm, outcome[1])
@@ -60,6 +59,6 @@ def _warn_of_missing(comm: ElasticCommunicator, members: list[int]) -> None:
         return ", ".join(map(comm.name, ranks))
 
     if missing := [rank for rank in range(comm.world_size) if rank not in members]:
-        warnings.warn(f"The run ends without {names(missing)}. The model is that of {names(members)}.", stacklevel=5)
+        caller.warn(f"The run ends without {names(missing)}. The model is that of {names(members)}.")
     if late := [rank for rank in members if rank not in (comm.covered or ())] * bool(comm.round):
-        warnings.warn(f"The model's last rounds were without the data of {names(late)}.", stacklevel=5)
+        caller.warn(f"The model's last rounds were without the data of {names(late)}.")

@@ -1,6 +1,5 @@
 """What both front ends do with their arguments, and what the ranks compare before they train."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torchdec.networks import Complete, Network
 from torchdec.optim.groups import Group
 from torchdec.replicas.view import named_tensors
 from torchdec.sites.connect import lost_peer_policy
-from torchdec.support import checks
+from torchdec.support import caller, checks
 from torchdec.support.options import plain_value
 
 _OF_THE_MACHINE = ("params", "param_names", "foreach", "fused", "capturable", "differentiable")
@@ -75,10 +74,9 @@ def warn_of_differences(model: nn.Module, param_groups: list[Group], comm: Commu
     told = comm.once("hints", lambda: comm.all_reduce_object((comm.own_rank, own), dict, "start-up"))
     for rank, theirs in told.items():
         if rank != comm.own_rank and (found := checks.differences(own, theirs, f"on {comm.name(rank)}")):
-            warnings.warn(
+            caller.warn(
                 f"The ranks' scripts differ: {found}. Training goes on, but a rank with a larger step size counts for "
-                "more. To give one a larger share, use weight=.",
-                stacklevel=3,
+                "more. To give one a larger share, use weight=."
             )
             return
 

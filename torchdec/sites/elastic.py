@@ -2,7 +2,6 @@
 
 import logging
 import struct
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,7 +17,7 @@ from torchdec.membership.messages import Blame, Fault, Phase, Standing
 from torchdec.membership.training import Change
 from torchdec.sites.communicator import SiteCommunicator
 from torchdec.sites.peers import Peers
-from torchdec.support import checks
+from torchdec.support import caller, checks
 from torchdec.support.text import capitalized
 
 T = TypeVar("T")
@@ -116,7 +115,10 @@ class ElasticCommunicator(SiteCommunicator):
             ) from None
 
     def between_rounds(self, k: int, last_restart: float) -> Change:
+        known = self.world_size
         change = self._moved(self._run(self.machine.between_rounds(k, last_restart), f"round {k}", settles=True))
+        for rank in range(known, self.world_size):
+            self._warn(f"is joined by {self.name(rank)} in round {change.round}")
         for rank, link in list(self.machine.links.open.items()):
             status = self.machine.view.of(link)
             if status and status.job not in (0, self.machine.own.job) and link.process not in self._rivals:
@@ -189,11 +191,10 @@ class ElasticCommunicator(SiteCommunicator):
         missing = tuple(rank for rank in self.joined if rank not in self.members)
         if missing and missing not in self._warned and self.machine.own.phase >= Phase.TRAINING:
             self._warned.add(missing)
-            warnings.warn(
+            caller.warn(
                 f"{subject} is the mean of {', '.join(map(self.name, sorted(self.members)))} only, without "
                 f"{', '.join(map(self.name, missing))}. They are lost, or have gone on. A site that is done before the "
-                "others should call optimizer.finish(), which waits for them.",
-                stacklevel=4,
+                "others should call optimizer.finish(), which waits for them."
             )
 
     def _begin(self) -> None:
