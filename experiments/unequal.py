@@ -60,6 +60,7 @@ def site(rank: int, folder: Path, peers: list[dict[str, str]], trial: dict[str, 
     problem, steps, rounds = trial["problem"], trial["local_steps"][rank], trial["rounds"]
     x, y = (part.chunk(_SITES)[rank] for part in rows(problem))
     pace = trial["pause"], trial["slowdown"] if rank == _SITES - 1 else 1
+    optimizer: Any
     model, optimizer = build(problem)
 
     def step() -> None:
@@ -75,7 +76,9 @@ def site(rank: int, folder: Path, peers: list[dict[str, str]], trial: dict[str, 
         model = optimizer.workers
     else:
         model, optimizer = decentralize(model, optimizer, **options)
-    together = steps_a_second(step, rounds * steps, 2 * steps, *pace)
+    together = steps_a_second(step, trial["timed_rounds"] * steps, 2 * steps, *pace)
+    while optimizer.round < rounds:
+        step()
     return {"alone": alone, "together": together, "state": optimizer.consensus().state_dict()}
 
 
@@ -121,9 +124,13 @@ def main(config: DictConfig) -> None:
     table = [run(report.directory() / f"trial{number}", trial) for number, trial in enumerate(trials)]
     report.write_table("unequal", table)
     figure, axis = report.panels(1, 1)
-    names = [f"{row['problem']}, {row['method']}, {row['step, ms']:g} ms, steps {row['local steps']}" for row in table]
-    axis.barh(names, [row["steps a second kept, %"] for row in table])
-    axis.set(xlabel="% of the sites' steps a second alone")
+    names = [f"{own['problem']}, {own['method']}, {1000 * own['pause']:g} ms" for own in settings["trials"]]
+    kinds = len(settings["local_steps"])
+    for at in range(kinds):
+        kept = [row["steps a second kept, %"] for row in table[at::kinds]]
+        axis.plot(kept, names, "o", label=table[at]["local steps"])
+    axis.set(xlabel="% of the sites' steps a second alone", xlim=(0, 100))
+    axis.legend(title="local steps", loc="center left", bbox_to_anchor=(1, 0.5))
     report.write_figure("unequal", figure)
 
 
