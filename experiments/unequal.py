@@ -4,6 +4,7 @@ The sites share this machine's cores, so a step's time is mostly a pause, as if 
 also pauses for a multiple of all its own work, the library's included.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -126,9 +127,10 @@ def main(config: DictConfig) -> None:
     figure, axis = report.panels(1, 1)
     names = [f"{own['problem']}, {own['method']}, {1000 * own['pause']:g} ms" for own in settings["trials"]]
     kinds = len(settings["local_steps"])
-    for at in range(kinds):
+    figure.set_size_inches(7.5, 2.6)
+    for at, marker in zip(range(kinds), itertools.cycle("ox+")):
         kept = [row["steps a second kept, %"] for row in table[at::kinds]]
-        axis.plot(kept, names, "o", label=table[at]["local steps"])
+        axis.plot(kept, names, marker, label=table[at]["local steps"])
     axis.set(xlabel="% of the sites' steps a second alone", xlim=(0, 100))
     axis.legend(title="local steps", loc="center left", bbox_to_anchor=(1, 0.5))
     report.write_figure("unequal", figure)
