@@ -180,7 +180,7 @@ def test_a_site_that_takes_a_mean_alone_or_ends_alone_is_told(tmp_path):
     texts = " ".join(str(warning.message) for warning in said)
     assert "the mean of site 'south' only" in texts
     assert "The run ends without site 'south'" in texts
-    assert {warning.filename for warning in said} == {__file__}
+    assert {warning.filename for warning in said} == {__file__, step.__code__.co_filename}
 
 
 def normalised(activation=nn.ReLU, **options):
