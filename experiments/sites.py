@@ -18,7 +18,8 @@ def train(rank: int, folder: Path, peers: list[list[dict[str, str]]], parameters
     """Return the mean time of the rounds after the first, the bytes of one message, and the number of outages."""
     model = torch.nn.Linear(parameters, 1, bias=False)
     site: dict[str, Any] = {"peers": peers[rank], "key": folder / f"{rank}.key"}
-    optimizer = DecentralizedOptimizer(model, networks.Ring(2), rounds=rounds, local_steps=1, lr=0.01, **site)
+    planned = rounds + 1  # The last planned round ends with a mean of the models, which is not to be timed.
+    optimizer = DecentralizedOptimizer(model, networks.Ring(2), rounds=planned, local_steps=1, lr=0.01, **site)
     row = torch.randn(1, parameters) / parameters
     ends = []
     for _ in range(rounds):
