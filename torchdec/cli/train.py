@@ -1,6 +1,5 @@
 """One job of the command, from its config to its files."""
 
-import itertools
 import logging
 import time
 import warnings
@@ -94,13 +93,12 @@ def _train(
 
     timer = time.perf_counter()
     save = partial(checkpoints.save, trainer, identity)
-    outcome = None
-    for attempt in itertools.count():
-        fit_and_record(trainer, directory, save, optimum, settings.hparams(config), goes_on=attempt > 0)
+    outcome, goes_on = None, False
+    while outcome is None:
+        fit_and_record(trainer, directory, save, optimum, settings.hparams(config), goes_on)
         seconds = time.perf_counter() - timer
-        if outcome := _conclude(trainer, job, optimum):
-            break
-    assert outcome is not None
+        outcome = _conclude(trainer, job, optimum)
+        goes_on = True
     result, leads = outcome
     result.seconds = seconds
     result.notes = notes
@@ -144,10 +142,13 @@ def _conclude(trainer: Trainer, job: Job, optimum: float | None) -> tuple[Result
 
     with comm.traffic.counted_as("results"):
         outcome = comm.run_closing(finish, not trainer.engine.is_over)
-    if outcome and isinstance(comm, ElasticCommunicator):
-        note_coverage(outcome[0], comm, said.append)
-    for note in said if outcome else ():
-        (_log.warning if outcome and outcome[1] else _log.info)(note)
+    if outcome is None:
+        return None
+    result, leads = outcome
+    if isinstance(comm, ElasticCommunicator):
+        note_coverage(result, comm, said.append)
+    for note in said:
+        (_log.warning if leads else _log.info)(note)
     return outcome
 
 
@@ -157,8 +158,8 @@ def _may_replace(result: Result, directory: Path, comm: Communicator, is_asked: 
     if saved is None or may_replace(saved, result.covered_ranks or ()):
         return True
     _log.warning(
-        f"The model in {directory} covers {', '.join(map(comm.name, saved))}, and this one only "
-        f"{', '.join(map(comm.name, result.covered_ranks or ())) or 'others'}. So that one stays, and this one goes to "
+        f"The model in {directory} covers {comm.names(saved)}, and this one only "
+        f"{comm.names(result.covered_ranks or ()) or 'others'}. So that one stays, and this one goes to "
         f"{directory / f'rank_{comm.own_rank}'}. With replace_model=true, it would take its place."
     )
     return False

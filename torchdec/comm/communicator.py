@@ -7,7 +7,7 @@ cannot say whom they were waiting for.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from functools import cached_property
 from typing import Any, TypeVar
@@ -107,6 +107,9 @@ class Communicator:
     def name(self, rank: int) -> str:
         """Return what messages call a rank of the whole job."""
         return f"rank {rank}"
+
+    def names(self, ranks: Iterable[int]) -> str:
+        return ", ".join(map(self.name, ranks))
 
     def site_name(self, rank: int) -> str:
         """Return a rank's name in the peers file."""

@@ -40,7 +40,7 @@ def mean_over_workers(
             found, left_out, unlike = comm.all_reduce_object((comm.own_rank, count, own), _overall, "consensus()")
             overall |= found
             for key, ranks in left_out.items():
-                _warn_of(key, ", ".join(map(comm.name, ranks)))
+                _warn_of(key, comm.names(ranks))
             if not unlike:
                 break
             own = {key: means[key] for key in unlike if key in means}

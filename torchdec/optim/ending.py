@@ -55,10 +55,7 @@ def adopt(engine: Engine, mean: Mean) -> None:
 
 
 def _warn_of_missing(comm: ElasticCommunicator, members: list[int]) -> None:
-    def names(ranks: list[int]) -> str:
-        return ", ".join(map(comm.name, ranks))
-
     if missing := [rank for rank in range(comm.world_size) if rank not in members]:
-        caller.warn(f"The run ends without {names(missing)}. The model is that of {names(members)}.")
-    if late := [rank for rank in members if rank not in (comm.covered or ())] * bool(comm.round):
-        caller.warn(f"The model's last rounds were without the data of {names(late)}.")
+        caller.warn(f"The run ends without {comm.names(missing)}. The model is that of {comm.names(members)}.")
+    if comm.round and (late := [rank for rank in members if rank not in (comm.covered or ())]):
+        caller.warn(f"The model's last rounds were without the data of {comm.names(late)}.")

@@ -192,8 +192,8 @@ class ElasticCommunicator(SiteCommunicator):
         if missing and missing not in self._warned and self.machine.own.phase >= Phase.TRAINING:
             self._warned.add(missing)
             caller.warn(
-                f"{subject} is the mean of {', '.join(map(self.name, sorted(self.members)))} only, without "
-                f"{', '.join(map(self.name, missing))}. They are lost, or have gone on. A site that is done before the "
+                f"{subject} is the mean of {self.names(sorted(self.members))} only, without "
+                f"{self.names(missing)}. They are lost, or have gone on. A site that is done before the "
                 "others should call optimizer.finish(), which waits for them."
             )
 

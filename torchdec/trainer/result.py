@@ -115,7 +115,7 @@ def note_coverage(result: Result, comm: ElasticCommunicator, report: Report) -> 
     is_certified = result.certified_gap is not None and result.certified_gap <= (result.tolerance or 0)
     result.covered_ranks = present if is_certified else list(comm.covered or ())
     if late := [rank for rank in present if rank not in result.covered_ranks]:
-        report(f"The model's last rounds were without the rows of {', '.join(map(comm.name, late))}. Give more rounds.")
+        report(f"The model's last rounds were without the rows of {comm.names(late)}. Give more rounds.")
 
 
 def saved_coverage(directory: Path) -> list[int] | None:
@@ -183,10 +183,7 @@ def _absences(trainer: Trainer, report: Report) -> tuple[list[int], list[dict[st
     comm = trainer.comm
     missing = sorted(set(range(comm.world_size)) - set(comm.members))
     if missing:
-        report(
-            f"The run ends without {', '.join(map(comm.name, missing))}. The answer and its figures are for the "
-            "others' rows."
-        )
+        report(f"The run ends without {comm.names(missing)}. The answer and its figures are for the others' rows.")
     gathered = comm.all_reduce_object(trainer.optimizer.outages, list, "the result")
     distinct = {repr(outage): outage for own in gathered for outage in own}
     outages = sorted(distinct.values(), key=lambda outage: (outage["rounds"][0], outage["ranks"]))
