@@ -29,6 +29,7 @@ from torchdec.trainer.trainer import Trainer
 from torchdec.tuning.search import Candidate, Case
 
 KEYS = ["problem", "held out", "shards", "network"]
+Pairs = list[tuple[int, int]]
 
 
 @cache
@@ -55,6 +56,29 @@ def problem(spec: Mapping[str, Any], data_dir: str | None, shards: str, n: int, 
     return LinearTask(objective, data.features, data.targets, workers, n, len(data.classes or ()))
 
 
+def _star(hub: int, workers: range) -> Pairs:
+    return [(hub, leaf) for leaf in workers if leaf != hub]
+
+
+def _two_stars(n: int, hub: int) -> Pairs:
+    half = n // 2
+    return [(hub, hub + half), *_star(hub, range(half)), *_star(hub + half, range(half, n))]
+
+
+def _cliques(n: int, first: int) -> Pairs:
+    return [*itertools.combinations(range(first), 2), *itertools.combinations(range(first, n), 2)]
+
+
+HARD: dict[str, Callable[[int], list[Pairs]]] = {  # the links of each round of one period, for n workers
+    "path": lambda n: [list(itertools.pairwise(range(n)))],
+    "moving_hub": lambda n: [_star(hub, range(n)) for hub in range(n)],
+    "two_moving_stars": lambda n: [_two_stars(n, hub) for hub in range(n // 2)],
+    "barbell": lambda n: [[*_cliques(n, n // 2), (n // 2 - 1, n // 2)]],
+    "rare_bridge": lambda n: [[*_cliques(n, n // 4), (n // 4 - 1, n // 4)]] * 3 + [_cliques(n, n // 4)] * 17,
+    "one_link": lambda n: [[(k, (k + 1) % n)] for k in range(n)],
+}
+
+
 @cache
 def network(name: str, n: int, seed: int = 0) -> networks.Network:
     if name == "held_matching":
@@ -68,12 +92,19 @@ def network(name: str, n: int, seed: int = 0) -> networks.Network:
         return networks.Cycle([torch.from_numpy(order)[ring] for order in orders], n)
     if name == "ring_and_star":  # each for 50 rounds
         return networks.Cycle([kind(n).edge_index(0) for kind in (networks.Ring, networks.Star) for _ in range(50)], n)
+    if name in HARD:
+        return networks.Cycle([_both_ways(links) for links in HARD[name](n)], n)
     seeded: dict[str, Any] = {
         "geometric": networks.RandomGeometric,
         "matching": networks.RandomMatching,
         "moving": networks.MovingWorkers,
     }
     return seeded[name](n, seed=seed) if name in seeded else NETWORKS[name](n)
+
+
+def _both_ways(links: Pairs) -> torch.Tensor:
+    index = torch.tensor(links).T
+    return torch.cat([index, index.flip(0)], dim=1)
 
 
 def case(config: DictConfig, spec: Mapping[str, Any], shards: str, links: str, seed: int) -> Case:
