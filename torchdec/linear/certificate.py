@@ -1,11 +1,6 @@
 """A proof of how far an answer can be from the optimum, whichever method found it.
 
-Any feasible duals β, as `tasks.loss` defines them, give a lower bound on the optimum, by weak duality:
-
-    u = mean β a        D(β) = mean(−ℓ*(β)) − ‖soft_threshold(u, l1)‖² / (2r)
-
-With r = 0 it needs ‖u‖∞ ≤ l1, which scaling β achieves. Entries of u that belong to unpenalised parameters must be 0,
-which a correction of the β within the feasible set achieves, up to rounding.
+Any feasible duals β give a lower bound on the optimum, which `dual_bound` evaluates. This module finds good ones.
 
 The first β are those that the workers hold. Better ones come from coordinate ascent on large data, and otherwise from
 the method of multipliers, started at the answer. Nothing rests on their convergence: it only decides how tight the
@@ -13,15 +8,14 @@ bound is.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import optimize
 
 from torchdec.linear.blas import one_blas_thread
+from torchdec.linear.dual_bound import DualBound, whitening
 from torchdec.linear.sums import Mean
 from torchdec.tasks.objective import Objective
 
@@ -41,7 +35,6 @@ _MU_DOWN = 0.4
 _MU_UP = 1.5
 _LEAST_MU = 1e-3  # as a share of the first μ
 _L1_STIFFNESS = 0.1  # of the smoothed L1 penalty, against the loss
-_ROUNDING = 1e-11  # relative
 _LEAST_PRODUCTS_FOR_ASCENT = 100_000  # in one pass. Below that, the method of multipliers is quick anyway.
 _ASCENT_PASSES = 30  # over the rows that still change, between two looks at the bounds
 _MOST_ASCENTS = 100
@@ -114,7 +107,7 @@ def certify(
 
     def learn(u: np.ndarray) -> None:
         nonlocal lower, upper
-        lower = max(lower, search.bound(u))
+        lower = search.bound(u, lower)
         if not is_settled():
             upper = min(upper, search.objective())
 
@@ -123,7 +116,7 @@ def certify(
         u = np.zeros_like(start.x)
         if start.warm:
             u = search.project()
-            lower = max(lower, search.bound(u))
+            lower = search.bound(u, lower)
         if _suits_ascent(objective, start, products):
             distances: list[float] = []
             while not is_settled() and len(distances) < _MOST_ASCENTS and not _has_stalled(distances, start):
@@ -161,6 +154,7 @@ class _Search:
         self._penalized *= bool(objective.weight_decay or objective.l1)
         self._r = objective.weight_decay
         self._l1 = objective.l1
+        self._bound = DualBound(objective, start.moments, self._penalized, start.rows, self._mean)
         self._gamma = np.zeros_like(x)  # the L1 penalty's duals
         diagonal = np.diag(self._moments) if self._moments.ndim == 2 else self._moments
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)[:, None]
@@ -197,7 +191,7 @@ class _Search:
         start = self._x
         mu = self._mu
         stiffness = self._penalized * self._diagonal * (_L1_STIFFNESS / mu if self._l1 else 0)
-        forth, back = self._whitening(1 / mu, self._r * self._penalized + stiffness)
+        forth, back = whitening(self._moments / mu, self._diagonal / mu + self._r * self._penalized + stiffness)
 
         def l1_duals(x: np.ndarray) -> np.ndarray:
             return np.clip(self._gamma + stiffness * x, -self._l1, self._l1)
@@ -227,41 +221,9 @@ class _Search:
         self._mu = float(np.clip(mu * (_MU_DOWN if solved else _MU_UP), *self._mu_range))
         return self._mean("advance", self._x, mu)[0]
 
-    def bound(self, u: np.ndarray) -> float:
-        """Return D at the present duals, once they meet the constraints on u; or 0."""
-        free = 1 - self._penalized
-        forth, back = self._whitening(1.0, 0 * free, only_bias=bool(self._penalized.any()))
-        correction = self._correction(u, lambda v: free * forth(v), lambda v: back(free * v)) if free.any() else 0 * u
-        outside, neg_conjugate, squares, u = self._mean("corrected", correction, 1.0)
-        largest = np.abs(u * self._penalized).max()
-        if not self._r and largest > self._l1:
-            factor = (1 - _ROUNDING) * self._l1 / largest
-            outside, neg_conjugate, squares, u = self._mean("corrected", correction, factor)
-        left = np.linalg.norm(back(free * u))
-        shrunk = np.maximum(np.abs(u * self._penalized) - self._l1, 0)
-        if outside or not left <= _ROUNDING * math.sqrt(squares) or (shrunk.any() and not self._r):
-            return 0.0
-        rounding = _ROUNDING * (abs(neg_conjugate) + math.sqrt(squares) * np.linalg.norm(self._x * self._diagonal**0.5))
-        return float(neg_conjugate - (np.vdot(shrunk, shrunk) / (2 * self._r) if self._r else 0) - rounding)
-
-    def _correction(self, u: np.ndarray, forth: Callable[..., Any], back: Callable[..., Any]) -> np.ndarray:
-        def change(v: np.ndarray) -> np.ndarray:
-            return back(self._mean("moved", forth(v.reshape(u.shape)))[0]).ravel()
-
-        unknowns = int((1 - self._penalized).sum()) * u.shape[1]
-        operator = LinearOperator((u.size, u.size), change, dtype=float)
-        v, _ = cg(operator, -back(u).ravel(), rtol=0, atol=_ROUNDING / 100, maxiter=min(3 * unknowns, 4 * _INNER_STEPS))
-        return forth(v.reshape(u.shape))
-
-    def _whitening(self, factor: float, added: np.ndarray, only_bias: bool = False) -> tuple[Any, Any]:
-        """Return T and its transpose, with T Tᵀ about the inverse of factor · moments + diag(added)."""
-        diagonal = factor * self._diagonal + added
-        if self._moments.ndim == 1 or only_bias:
-            return (lambda v: v / diagonal**0.5,) * 2
-        scaled = factor * self._moments / np.sqrt(diagonal * diagonal.T)
-        np.fill_diagonal(scaled, 1 + 1e-10)  # Features may depend on each other.
-        root = linalg.solve_triangular(linalg.cholesky(scaled), np.eye(len(scaled))) / diagonal**0.5
-        return (lambda v: root @ v), (lambda v: root.T @ v)
+    def bound(self, u: np.ndarray, known: float) -> float:
+        """Return the better of a known lower bound and that of the present duals, which have this u."""
+        return self._bound(u, self._x, known)
 
     def _mean(self, name: str, *arguments: Any) -> list[np.ndarray]:
         self.passes += 1

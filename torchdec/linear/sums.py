@@ -19,7 +19,7 @@ Mean = Callable[..., list[np.ndarray]]
 
 
 _FULL_UP_TO = 1000  # features
-_REQUESTS = ("loss", "smoothed", "advance", "ascend", "moved", "corrected")  # the methods that a rank may ask for
+_REQUESTS = ("loss", "smoothed", "advance", "ascend", "moved", "corrected", "refined")  # what a rank may ask for
 
 
 def moments(a: Any, weights: np.ndarray) -> np.ndarray:
@@ -90,11 +90,30 @@ class Sums:
 
     def corrected(self, c: np.ndarray, factor: float) -> list[Any]:
         """Return, for the duals factor · (β + correction), whether any is infeasible, Σ −ℓ*(β), Σ β² and u."""
-        beta = factor * (self._beta + self._change(c) if c.any() else self._beta)
+        beta = factor * self._corrected(c)
+        return [*self._totals(beta), self._weighted_rows(beta)]
+
+    def refined(self, c: np.ndarray, fine: np.ndarray, factor: float, limit: np.ndarray) -> list[Any]:
+        """Return the same after a second correction, but u without the factor, and as two precise terms.
+
+        The first lies on a grid on which the parts' terms add up without rounding, while they stay below `limit`.
+        """
+        from torchdec.linear.precise_product import weighted_rows  # It loads Numba.
+
+        beta = self._corrected(c)
+        change = self._change(fine)
+        constant = float(self._objective.fit_intercept)
+        total, error = weighted_rows(rows_of(self._features), len(c) - 1, constant, self._weights[:, None] * beta)
+        head = (total + limit) - limit
+        return [*self._totals(factor * (beta + change)), head, (total - head) + error + self._weighted_rows(change)]
+
+    def _corrected(self, c: np.ndarray) -> np.ndarray:
+        return self._beta + self._change(c) if c.any() else self._beta
+
+    def _totals(self, beta: np.ndarray) -> list[Any]:
         if not self._loss.is_feasible(beta, self._encoded):
-            return [1.0, 0.0, 0.0, np.zeros_like(c)]
-        neg_conjugates = self._weights @ self._loss.neg_conjugate(beta, self._encoded)
-        return [0.0, neg_conjugates, np.sum(self._weights @ beta**2), self._weighted_rows(beta)]
+            return [1.0, 0.0, 0.0]
+        return [0.0, self._weights @ self._loss.neg_conjugate(beta, self._encoded), np.sum(self._weights @ beta**2)]
 
     @cached_property
     def _ascent(self) -> Any:
