@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec._compat.members import alias
 from torchdec.compressors import codecs
 from torchdec.compressors.base import Codec, Context, Packed
 from torchdec.compressors.codecs import as_tensor
@@ -34,11 +35,23 @@ class ModuloState:
     met: Tensor  # where each worker was when it last had a link
 
 
+@dataclass
+class TrackerModuloState:
+    """The same for a message's second such part, under other names in a checkpoint."""
+
+    tracker_seen: Tensor
+    tracker_met: Tensor
+
+    seen = alias("tracker_seen")
+    met = alias("tracker_met")
+
+
 @dataclass(frozen=True)
 class ModuloQuantizer(Codec):
-    """A row is the grid's step, the checksum, and the bits. A message may have only one such part."""
+    """A row is the grid's step, the checksum, and the bits. Each such part of a message needs its own `state_type`."""
 
     bits: int
+    state_type: type = ModuloState
 
     @property
     def _steps_in_reach(self) -> int:
@@ -47,8 +60,8 @@ class ModuloQuantizer(Codec):
     def pack(self, part: Part, context: Context) -> Packed:
         ends = context.ends
         own = part.values[: part.workers]
-        state = context.block.part(ModuloState) or context.block.add_part(
-            ModuloState(seen=own.new_zeros(len(own), 1), met=torch.zeros_like(own))
+        state = context.block.part(self.state_type) or context.block.add_part(
+            self.state_type(own.new_zeros(len(own), 1), torch.zeros_like(own))
         )
         forth, back = codecs.basis_of(part, context)
         owners = part.owners(ends)

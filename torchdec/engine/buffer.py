@@ -53,7 +53,7 @@ class FlatBlock(Block[Any]):
         self._flatten()
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("cache", "basis", "scratch", "_gradient_views", "_addresses", "_array")
+        rebuilt = ("cache", "memo", "basis", "scratch", "_gradient_views", "_addresses", "_array")
         return vars(self) | dict.fromkeys(rebuilt) | {"spare": ()}
 
     def frozen(self) -> list[slice]:

@@ -8,7 +8,8 @@ from scipy import linalg, sparse
 
 from torchdec.compressors.base import Basis
 
-_RIDGE = 0.05  # of each feature's variance, as features may depend on each other
+RIDGE = 0.05  # of each feature's variance. Where features depend on each other, a penalty still tells them apart.
+LEAST_RIDGE = 1e-6  # Without a penalty, it only has to keep H invertible.
 _DECAY_WEIGHT = 100.0  # of weight_decay in H, in the problem's unit of distance
 _CONSTANT_BELOW = 1e-12  # A smaller variance, as a share of the mean square, is rounding.
 _MOST_FILLED = 1e8  # numbers
@@ -21,6 +22,7 @@ class Preconditioner(NamedTuple):
     inverse: Any
     row_square: float  # the mean of aᵀ H⁻¹ a
     stiffness: float  # the largest curvature of the weight decay, measured in H
+    ridge: float = RIDGE
 
 
 def basis(h: Preconditioner, outputs: int) -> Basis:
@@ -31,7 +33,7 @@ def basis(h: Preconditioner, outputs: int) -> Basis:
         return (lambda rows: rows * roots), (lambda rows: rows / roots)
     scale = np.sqrt(np.diag(h.matrix))
     values, vectors = linalg.eigh(h.matrix / np.outer(scale, scale))
-    roots = np.sqrt(np.maximum(values, _RIDGE * _CONSTANT_BELOW))
+    roots = np.sqrt(np.maximum(values, RIDGE * _CONSTANT_BELOW))
     there = scale[:, None] * (vectors * roots) @ vectors.T
     back = (vectors / roots) @ vectors.T / scale
 
@@ -57,7 +59,7 @@ def fits(cells: int, entries: int) -> bool:
     return cells <= max(2 * entries, _MOST_FILLED)
 
 
-def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float) -> Preconditioner:
+def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float, ridge: float = RIDGE) -> Preconditioner:
     """`moments` is the mean of a aᵀ, or its diagonal. `decay` is each parameter's weight decay."""
     if moments.ndim == 1:
         diagonal = np.where(moments > 0, moments, 1.0) + _DECAY_WEIGHT * distance * decay
@@ -66,11 +68,11 @@ def from_moments(moments: np.ndarray, decay: np.ndarray, distance: float) -> Pre
     squares = np.diag(moments)
     variances = squares - moments[-1] ** 2 / moments[-1, -1]
     constant = variances <= _CONSTANT_BELOW * squares
-    ridge = _RIDGE * np.where(constant, np.where(squares > 0, squares, 1.0), variances)
-    ridge[-1] = 0
-    matrix = moments + np.diag(ridge + _DECAY_WEIGHT * distance * decay)
+    added = np.where(constant, RIDGE * np.where(squares > 0, squares, 1.0), ridge * variances)
+    added[-1] = 0
+    matrix = moments + np.diag(added + _DECAY_WEIGHT * distance * decay)
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
     values, vectors = linalg.eigh(matrix * scale)
-    inverse = (vectors / np.maximum(values, _RIDGE * _CONSTANT_BELOW)) @ vectors.T * scale
+    inverse = (vectors / np.maximum(values, RIDGE * _CONSTANT_BELOW)) @ vectors.T * scale
     stiffness = linalg.eigvalsh(inverse * np.sqrt(np.outer(decay, decay)))[-1]
-    return Preconditioner(matrix, inverse, float(np.vdot(inverse, moments)), float(stiffness))
+    return Preconditioner(matrix, inverse, float(np.vdot(inverse, moments)), float(stiffness), ridge)

@@ -1,6 +1,7 @@
 """The proximal step of a `ProximalMethod` on a linear task, in the place of its gradient steps."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchdec.engine.engine import Engine
 from torchdec.engine.solver import Context, LocalSolver, Steps
 from torchdec.linear import dual_ascent, threads
-from torchdec.linear.preconditioner import Preconditioner, basis, flattened, per_output
+from torchdec.linear.preconditioner import RIDGE, Preconditioner, basis, flattened, per_output
 from torchdec.linear.rows import rows_of
 from torchdec.linear.shards import shards_of
 from torchdec.methods.proximal import ProximalMethod, RowSolver
@@ -26,6 +27,13 @@ class ProximalState:
     beta: Tensor  # [workers, rows of the largest shard · outputs]
     pull: Tensor  # like x
     gamma: Tensor  # like x, or a column if there is no L1 penalty
+
+
+@dataclass
+class MetricState:
+    """A run has this part if its H lacks the usual ridge. Release 0.2 always had that ridge."""
+
+    ridge: float
 
 
 class ProximalSolver(LocalSolver):
@@ -71,6 +79,7 @@ class ProximalSolver(LocalSolver):
         )
         self._basis = basis(metric, outputs) if engine.options.compress is True else None
         self._inverse = metric.inverse
+        self._ridge = metric.ridge
         is_penalized = np.append(np.ones(features.shape[1]), objective.penalize_bias)
         self._own_decay = (block.r - block.mean_r) * is_penalized
         self._matrix = rows_of(metric.matrix)
@@ -80,6 +89,9 @@ class ProximalSolver(LocalSolver):
         (block,) = context.blocks
         block.basis = self._basis
         workers = len(block.x)
+        if self._ridge != RIDGE and block.part(MetricState) is None:
+            block.add_part(MetricState(self._ridge))
+            self._change_metric(block.part(ProximalState))
         duals = block.part(ProximalState) or block.add_part(
             ProximalState(
                 beta=block.x.new_zeros(workers, self._largest_size * self.shards.outputs),
@@ -103,6 +115,21 @@ class ProximalSolver(LocalSolver):
         context.method.proximal_step(block, context.clock(block), offered)
         block.step_size = float(block.state.eta[0])
         return Steps(context.local_steps)
+
+    def _change_metric(self, duals: ProximalState | None) -> None:
+        """Compute `pull` from β again, if it was saved with another H. There is no penalty, and H is dense."""
+        if duals is None:
+            return
+        shards = self.shards
+        shape = len(shards.targets), len(self._inverse)
+        if len(shards.indices):
+            rows = sparse.csr_array((shards.values, shards.indices, shards.starts.astype(np.int64)), shape)
+        else:
+            rows = shards.values.reshape(shape)
+        for worker, (start, stop) in enumerate(pairwise(shards.bounds)):
+            beta = duals.beta[worker].numpy().reshape(-1, shards.outputs)[: stop - start]
+            gradient = (shards.weights[start:stop, None] * beta).T @ rows[start:stop]
+            duals.pull[worker] = torch.from_numpy(flattened((gradient @ self._inverse)[None]))[0]
 
     def _own_decay_gradient(self, x: Tensor) -> Tensor:
         """Return H⁻¹ times the gradient of that part of the weight decay in which this rank differs from the mean.

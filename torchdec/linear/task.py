@@ -187,9 +187,10 @@ class LinearTask(SupervisedTask):
         method: Any = optimizer.method
         stats = self._target_stats if method.trims_targets else ShardedTargets(self.targets, self.layout, trims=False)
         distance = self._row_square / self.objective.loss.scale(self._row_square, stats)
-        h = preconditioner.from_moments(
-            self._moments if self._has_full_metric else _diagonal(self._moments), decay, distance
-        )
+        has_ridge = self.weight_decay or self.l1 or not method.undoes_correlations
+        pooled = self._moments if self._has_full_metric else _diagonal(self._moments)
+        ridge = preconditioner.RIDGE if has_ridge else preconditioner.LEAST_RIDGE
+        h = preconditioner.from_moments(pooled, decay, distance, ridge)
         own_rows = self.features[rows], self.targets[rows], self.weights[rows]
         lr = optimizer.defaults["lr"] and optimizer.defaults["lr"] * self.scale().value
         return ProximalSolver(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torchdec._compat.members import FormerBlockMembers, alias
@@ -97,6 +98,9 @@ class Block(FormerBlockMembers, Generic[S]):
     dual_flow_by_peer = alias("ledger")
     """If ranks may be lost, this is how much of this rank's sum of y has come from each other rank."""
 
+    # The workers' weights as a column, if they are factors on an optimizer's steps and not part of the gradients.
+    weights: Tensor | None = field(default=None, init=False, repr=False)
+    memo: Any = field(default=None, init=False, repr=False)  # whatever the method can rebuild from the network
     penalty_share = 1.0  # If ranks may be lost, the command gives each its rows' share of the penalties.
 
     @property
@@ -114,17 +118,27 @@ class Block(FormerBlockMembers, Generic[S]):
         return v - shrink
 
     def shift_dual(
-        self, neighbours: Neighbours, v: Tensor, gain: float = 1.0, divide_by: Tensor | None = None, weights: Any = None
+        self,
+        neighbours: Neighbours,
+        v: Tensor,
+        gain: float = 1.0,
+        divide_by: Tensor | None = None,
+        weights: Any = None,
+        columns: slice | None = None,
     ) -> Tensor:
         """Take `state.y` ← y + gain · W v, which keeps the sum of y over the workers. Return W v, in `scratch`.
 
-        The arguments are those of `Neighbours.gossip`. If a rank is lost, all that has come from it is taken back.
+        v may stand for only some `columns` of y. The other arguments are those of `Neighbours.gossip`. If a rank is
+        lost, all that has come from it is taken back.
         """
         w_v = neighbours.gossip(v, divide_by, self.scratch, weights=weights)
-        cast(Any, self.state).y.add_(w_v, alpha=gain)
+        y = cast(Any, self.state).y
+        (y if columns is None else y[:, columns]).add_(w_v, alpha=gain)
         if self.ledger is not None:
             for peer, flow in flows(neighbours, v, divide_by, weights):
-                self.ledger[peer] = self.ledger.get(peer, 0) + gain * flow
+                total = self.ledger[peer].clone() if peer in self.ledger else torch.zeros_like(y[0])
+                total[columns or slice(None)] += gain * flow
+                self.ledger[peer] = total
         return w_v
 
     def frozen(self) -> list[slice]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdec._compat.members import FormerMembers
 from torchdec.compressors.base import Codecs
-from torchdec.methods.block import Block
+from torchdec.methods.block import Block, Rows
 from torchdec.support.options import plain_value
 
 CONSTANTS_OF_THE_NETWORK = "its steps follow from the eigenvalues of a connected network, which a lost worker changes"
@@ -46,6 +46,13 @@ class Extras(FormerMembers):
     ) -> list[Tensor]:
         """Return one gradient estimate per block. `values(shifts)` is each worker's loss at x + shifts."""
         raise NotImplementedError
+
+    def gradient_offset(self, block: Block, rows: Rows) -> Tensor | None:
+        """Return what to take from the gradient of `block.x[rows]` that a torch optimizer gets, if anything.
+
+        Unlike a change in `before_local_step`, it can follow `block.weights`, and so works with any optimizer's weights.
+        """
+        return None
 
     def coordinate(self, blocks: Sequence[Block]) -> None:
         """Called with all blocks before local steps, for what they must have in common."""

@@ -4,9 +4,10 @@ It averages two vectors: the parameters x, and the tracker t, which is a worker'
 With the degrees d, a link has the weight w = 1.4 / (d_i + d_j). Its weight in the last round is w⁻, or 0 if it is new.
 For v = x and for v = t, worker i sends its neighbour j
 
-    o_ij = v_i + θ μ_ij        θ = ½ √min(1, w⁻ / w)
+    o_ij = v_i + θ μ_ij        θ = θ₀ √min(1, w⁻ / w)
 
-and afterwards keeps μ_ij = v_i − o_ji, with the new v_i. docs/explanation/tracked.md has the whole rule.
+and afterwards keeps μ_ij = v_i − o_ji, with the new v_i. θ₀ is ½, or more on a slow graph that stays the same.
+docs/explanation/tracked.md has the whole rule.
 """
 
 import warnings
@@ -20,18 +21,17 @@ import torch
 from torch import Tensor
 
 from torchdec.compressors.base import Codecs
-from torchdec.compressors.codecs import BFloat16, UniformQuantizer
-from torchdec.compressors.modulo import ModuloQuantizer
+from torchdec.compressors.codecs import BFloat16
+from torchdec.compressors.modulo import ModuloQuantizer, TrackerModuloState
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block
+from torchdec.methods.mixing_speed import LINK_WEIGHT, MOMENTUM, GraphHistory
 from torchdec.mixing import LinkEnds, Message, Neighbours
 from torchdec.mixing.message import select_rows
 from torchdec.mixing.product import column
 from torchdec.networks import Network
 
-LINK_WEIGHT = 1.4
 LATE_SHARE = 0.7  # of the weights, with overlap. The steps since a message was sent have pulled the same way.
-MOMENTUM = 0.5
 MOST_LINK_NUMBERS = 2**25  # links × parameters, above which a dense round has no momentum by default
 SPARSE_LINKS_PER_WORKER = 2
 X_BITS = 7
@@ -63,7 +63,7 @@ class LinkMixing(Method):
         return self
 
     def codecs(self, block: Block, compress: bool) -> Codecs:
-        return (ModuloQuantizer(X_BITS), UniformQuantizer(TRACKER_BITS), BFloat16()) if compress else ()
+        return (ModuloQuantizer(X_BITS), ModuloQuantizer(TRACKER_BITS, TrackerModuloState), BFloat16()) if compress else ()
 
     def link_copies(self, links: float, workers: int, size: int) -> float:
         # A round's tables are made while the last round's are still there.
@@ -83,6 +83,19 @@ class LinkMixing(Method):
         ends = block.neighbours.ends
         return self._has_momentum(len(ends.links.first), ends.num_workers, block.x.shape[1])
 
+    def _history(self, block: Block) -> GraphHistory:
+        if block.memo is None or block.memo.network is not block.neighbours.network:
+            block.memo = GraphHistory(block.neighbours.network)
+        return block.memo
+
+    def _momentum(self, block: Block) -> float:
+        """Return θ₀ for the block's links. Late messages and sparse ones would be unstable with more than ½."""
+        if block.overlap or not isinstance(block.compress, bool) or not self._has_momentum_now(block):
+            return MOMENTUM
+        history = self._history(block)
+        held = history.held(history.exchange_of(block.neighbours.round))
+        return MOMENTUM if held is None else held.momentum
+
     def _message(self, block: Block, gradient: Tensor, numbers: Tensor) -> Message:
         """Return what the workers send. The tracker is `gradient` − y. Only an end with θ > 0 has its own row."""
         ends, links = block.neighbours.ends, block.link_state
@@ -97,7 +110,7 @@ class LinkMixing(Method):
         if len(lasting):
             owners = ends.worker[lasting]
             ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / link_weight(block)
-            theta = column(MOMENTUM * np.sqrt(np.minimum(1, ratio)), x)
+            theta = column(self._momentum(block) * np.sqrt(np.minimum(1, ratio)), x)
             for name, table in zip(MOMENTA, (x, tracker), strict=True):
                 torch.add(select_rows(table, owners), links[name, lasting].mul_(theta), out=table[count:])
             numbers = select_rows(numbers, np.concatenate([np.arange(count), owners]))
@@ -153,6 +166,26 @@ def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[
     allowed = longest / np.maximum(lengths(movement), 1e-150)
     factor = np.where(factor > 1e-9, np.minimum(factor, allowed), 0)  # On a regular graph, it is 0 up to rounding.
     block.x.add_(movement.mul_(column(factor, movement)))
+
+
+def pull_together(
+    block: Block, x: Tensor, gains: np.ndarray, longest: np.ndarray, lengths: Callable[[Tensor], np.ndarray]
+) -> None:
+    """Move y against each link's difference in the sent x, times its gain, and shortened to at most `longest`.
+
+    Both arrays have an entry for each link end, and must be the same at a link's two ends.
+    """
+    neighbours = block.neighbours
+    mirror = neighbours.ends.mirror
+    once = ((gains > 0) & (mirror < np.arange(len(gains)))).nonzero()[0]
+    if not len(once):
+        return
+    near, far = neighbours.rows(x)
+    distance = lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
+    allowed = np.divide(longest[once], distance, np.zeros(len(once)), where=distance > 0)
+    limited = np.zeros(len(gains) + 1)  # The last entry is for the far ends on other ranks.
+    limited[once] = limited[mirror[once]] = np.minimum(gains[once], allowed)
+    block.shift_dual(neighbours, x, weights=-limited[:-1] * block.link_state["weight"])
 
 
 def combined(function: np.ufunc, own: np.ndarray, ends: LinkEnds, values: np.ndarray) -> np.ndarray:

@@ -10,23 +10,26 @@ from torch import Tensor
 from torchdec._compat.members import FormerJointMembers
 from torchdec.compressors import factored
 from torchdec.compressors.base import Codecs
+from torchdec.compressors.codecs import UniformQuantizer
 from torchdec.compressors.four_bits import FourBitCodec
+from torchdec.methods import gradient_offset
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block, Clock, Rows
 from torchdec.methods.state import MethodState
 from torchdec.mixing import Message, Neighbours
 from torchdec.mixing.ends import ELSEWHERE, find
-from torchdec.mixing.product import as_array
+from torchdec.mixing.product import as_array, column
 
 LARGEST_EIGENVALUE = 4 / 3
 PERSISTENT_ROUNDS = 2
 PULL_ON_PERSISTENT_LINKS = 0.9
 PULL_ON_NEW_LINKS = 0.2  # One-peer exponential graphs of 256 workers are stable up to 0.29.
 MEMORY = 0.9
-LONGEST_CORRECTION = 2.0  # of the recent movement
+LONGEST_PULL = 2.0  # of the recent movement, times the link's weight
 MOVEMENT_MEMORY = 0.9
 DISTANCE_MARGIN = 1.15
 DISTANCE_MEMORY = 0.95  # The next round's neighbours may be farther away than this round's.
+TRACKER_BITS = 6
 LEAST_PACKED = 128  # parameters. Fewer are no larger than their packed form.
 FIRST_DISTANCE = 1.6  # of the movement, between workers that have not met yet
 
@@ -36,6 +39,10 @@ class State(MethodState):
     x0: Tensor  # x at the start of the round
     moment_codes: Tensor  # the bytes of the second moments, as they are sent
     held_back: Tensor  # with overlap: half of the last round's steps
+    # If the optimizer has second moments:
+    y: Tensor  # the dual variable, which is taken from the gradients
+    drawn: float  # the number that chooses the round's slice
+    slice_gradient: Tensor  # the mean gradient of the round's steps, on that slice
     # On the first block only. They are columns, for the whole model.
     movement: Tensor  # the length of the optimizer's steps in a round, as a fading maximum among neighbours
     distance: Tensor  # with compression: the largest root mean square difference to a neighbour of late
@@ -88,7 +95,17 @@ class OneVector(FormerJointMembers, Method):
         state = block.state
         block.x[rows].sub_(state.p[rows], alpha=1 / clock.T)
         state.x0[rows].sub_(state.p[rows], alpha=1 / clock.T)  # So x − x0 is the optimizer's own movement.
+        if hasattr(state, "y"):
+            gradient_offset.note_gradient(block, g, rows, clock)
         return g
+
+    def gradient_offset(self, block: Block[State], rows: Rows) -> Tensor | None:
+        if not hasattr(block.state, "y"):
+            return None
+        if block.weights is None:
+            return block.state.y[rows]
+        workers = rows[0] if isinstance(rows, tuple) else rows
+        return block.state.y[rows] * ((block.weights > 0) / gradient_offset.weights_of(block))[workers]
 
     def rejoin(self, block: Block[State], x: Tensor) -> None:
         block.x.copy_(x)
@@ -102,7 +119,7 @@ class OneVector(FormerJointMembers, Method):
         if not (overlap and hasattr(first, "sent_numbers")):  # Otherwise `receive` has just done it.
             self.end_steps(blocks, overlap)
         self.take_snapshot(blocks, overlap)
-        message = message_of(blocks, [block.x for block in blocks])
+        message = message_of(blocks, [block.x for block in blocks]) + _trackers(blocks)
         if overlap:
             for block in blocks:
                 block.x.sub_(block.state.held_back)
@@ -114,20 +131,27 @@ class OneVector(FormerJointMembers, Method):
             return ()
         senders = _senders(block)
         models = [FourBitCodec(senders[0].state.sent_numbers[:, 1:])] if _is_packed(senders) else [None] * len(senders)
-        return [None, None, *models]
+        return [None, None, *models, *(UniformQuantizer(TRACKER_BITS) for _ in _adaptive(senders))]
 
     def receive(self, block: Any, message: tuple[Tensor, ...], neighbours: Neighbours, clock: Clock) -> None:
         if block[0].overlap:
             self.end_steps(block, True)
         blocks = _senders(block)
-        movement, codes, *models = message
+        numbers, codes, *rest = message
+        count = 1 if _is_packed(blocks) else len(blocks)
+        models, trackers = rest[:count], rest[count:]
         neighbours = neighbours.capped(LARGEST_EIGENVALUE)
         if _is_packed(blocks):
-            _mix_packed(blocks, models[0], neighbours)
+            _mix_packed(blocks, models[0], neighbours, numbers)
         else:
-            _mix_exactly(blocks, models, neighbours)
+            _mix_exactly(blocks, models, neighbours, numbers)
         _mix_moments(blocks, codes, neighbours)
-        _limit_correction(blocks, movement, neighbours)
+        _spread_movement(blocks[0].state, numbers, neighbours)
+        if trackers:
+            gains = gradient_offset.gains_of(neighbours, numbers, clock or Clock(0, 1, gradient_offset.FULL_GAIN_STEPS))
+            drawn = gradient_offset.draw(_exchange_of(neighbours))
+            for adaptive, tracker in zip(_adaptive(blocks), trackers, strict=True):
+                gradient_offset.average(adaptive, tracker, neighbours, drawn, gains)
         if not blocks[0].overlap:
             self.begin_steps(blocks)
 
@@ -167,9 +191,26 @@ def message_of(blocks: Blocks, xs: list[Tensor]) -> Message:
         xs = [torch.cat([x.to(xs[0].device, dtype) for x in xs], dim=1)]
     elif blocks[0].overlap:
         xs = [x.clone() for x in xs]
-    return Message(
-        control=blocks[0].state.sent_numbers[:, :1].real.float().clone(), second_moments=codes, parameters=xs
-    )
+    columns = [blocks[0].state.sent_numbers[:, :1].real, blocks[0].weights]
+    numbers = torch.cat([each.float() for each in columns if each is not None], dim=1)
+    return Message(control=numbers, second_moments=codes, parameters=xs)
+
+
+def _trackers(blocks: Blocks) -> Message:
+    if not (adaptive := _adaptive(blocks)):
+        return Message()
+    exchange = _exchange_of(blocks[0].neighbours)
+    drawn = gradient_offset.draw(exchange), gradient_offset.draw(exchange + 1)
+    return Message(gradients=[gradient_offset.take_tracker(block, *drawn) for block in adaptive])
+
+
+def _exchange_of(neighbours: Neighbours) -> int:
+    return neighbours.round // max(neighbours.network.delay, 1)
+
+
+def _adaptive(blocks: Blocks) -> Blocks:
+    """Return the blocks whose optimizer has second moments."""
+    return [block for block in blocks if block.state.moment_codes.shape[1]]
 
 
 def _senders(blocks: Blocks) -> Blocks:
@@ -181,16 +222,21 @@ def _is_packed(blocks: Blocks) -> bool:
     return blocks[0].compress is True and sum(block.x.shape[1] for block in blocks) >= LEAST_PACKED
 
 
-def _limit_correction(blocks: Blocks, movement: Tensor, neighbours: Neighbours) -> None:
-    first = blocks[0].state
+def _spread_movement(first: State, numbers: Tensor, neighbours: Neighbours) -> None:
     largest = as_array(first.movement.real).copy()
-    heard = as_array(movement)[neighbours.rows(movement)[1]]
+    heard = as_array(numbers)[neighbours.rows(numbers)[1], :1]
     np.maximum.at(largest, neighbours.ends.worker, MOVEMENT_MEMORY * heard)
     first.movement = torch.from_numpy(largest).to(first.movement.real)
-    length = MEMORY * _length([block.state.p for block in blocks])
-    factor = MEMORY * (LONGEST_CORRECTION * first.movement.to(length) / length).nan_to_num(1.0).clamp(max=1)
-    for block in blocks:
-        block.state.p.mul_(factor.to(block.x))
+
+
+def _pulls(neighbours: Neighbours, numbers: Tensor, distances: np.ndarray) -> np.ndarray:
+    """Return V_ij / W_ij for each link end. A link's two ends have the same, so the p keep their sum of zero."""
+    persistent = neighbours.persistent(PERSISTENT_ROUNDS)
+    lasts = persistent is neighbours or find(persistent.ends.keys, neighbours.ends.keys) != ELSEWHERE
+    movements = as_array(numbers)[:, 0]
+    longest = LONGEST_PULL * np.maximum(*(movements[rows] for rows in neighbours.rows(numbers)))
+    allowed = np.divide(longest, distances, np.ones(len(distances)), where=distances > 0)
+    return np.minimum(np.where(lasts, PULL_ON_PERSISTENT_LINKS, PULL_ON_NEW_LINKS), allowed)
 
 
 def _length(parts: list[Tensor]) -> Tensor:
@@ -200,33 +246,35 @@ def _length(parts: list[Tensor]) -> Tensor:
     return torch.linalg.vector_norm(torch.stack(norms, dim=1), dim=1, keepdim=True)
 
 
-def _mix_exactly(blocks: Blocks, models: Sequence[Tensor], neighbours: Neighbours) -> None:
-    persistent = neighbours.persistent(PERSISTENT_ROUNDS)
-    pull = PULL_ON_PERSISTENT_LINKS if persistent is neighbours else PULL_ON_NEW_LINKS
+def _mix_exactly(blocks: Blocks, models: Sequence[Tensor], neighbours: Neighbours, numbers: Tensor) -> None:
+    squares = sum(x.shape[1] * neighbours.distances(x) ** 2 for x in models)
+    pulls = _pulls(neighbours, numbers, np.sqrt(squares))
     for block, x in zip(blocks, models, strict=True):
-        if persistent is not neighbours and persistent.any():
-            block.state.p.add_(persistent.gossip(x, scratch=block.scratch), alpha=PULL_ON_PERSISTENT_LINKS - pull)
-        w_x = neighbours.gossip(x, scratch=block.scratch)
-        block.state.p.add_(w_x, alpha=pull)
-        block.x.sub_(w_x)
+        block.state.p.add_(neighbours.gossip(x, scratch=block.scratch, weights=pulls * neighbours.link_weights))
+        block.state.p.mul_(MEMORY)
+        block.x.sub_(neighbours.gossip(x, scratch=block.scratch))
 
 
-def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours) -> None:
+def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours, numbers: Tensor) -> None:
     """Two workers that are too far apart to read each other leave their link out, and both widen their grids."""
     first = blocks[0].state
     own = neighbours.ends.worker
+    distances = neighbours.distances(x)
     seen = as_array(first.expected_distance)[:, 0].copy()  # Without a link, the distance only grows.
     seen[own] *= DISTANCE_MEMORY / DISTANCE_MARGIN
-    np.maximum.at(seen, own, neighbours.distances(x))
+    np.maximum.at(seen, own, distances)
     first.distance = torch.from_numpy(seen[:, None]).to(first.expected_distance)
 
-    lasts = find(neighbours.persistent(PERSISTENT_ROUNDS).ends.keys, neighbours.ends.keys) != ELSEWHERE
-    for chosen, pull in ((lasts, PULL_ON_PERSISTENT_LINKS), (~lasts, PULL_ON_NEW_LINKS)):
-        if chosen.any():
-            w_x = neighbours.only(chosen).gossip(x)
-            for block, part in zip(blocks, w_x.split([block.x.shape[1] for block in blocks], dim=1), strict=True):
-                block.state.p.add_(part.to(block.x), alpha=pull)
-                block.x.sub_(part.to(block.x))
+    pulls = _pulls(neighbours, numbers, distances * x.shape[1] ** 0.5)
+    w_x = neighbours.gossip(x)
+    if len(set(own.tolist())) == len(own):  # With one link a worker, a second reading of the message can be saved.
+        v_x = w_x * column(np.bincount(own, pulls, len(w_x)), w_x)
+    else:
+        v_x = neighbours.gossip(x, weights=pulls * neighbours.link_weights)
+    sizes = [block.x.shape[1] for block in blocks]
+    for block, mixed, pulled in zip(blocks, w_x.split(sizes, dim=1), v_x.split(sizes, dim=1), strict=True):
+        block.state.p.add_(pulled.to(block.x)).mul_(MEMORY)
+        block.x.sub_(mixed.to(block.x))
 
 
 def _mix_moments(blocks: Blocks, codes: Tensor, neighbours: Neighbours) -> None:

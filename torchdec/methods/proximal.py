@@ -36,6 +36,7 @@ class RowSolver(NamedTuple):
 
 class ProximalMethod(Method):
     trims_targets: ClassVar[bool] = True  # whether `distance` leaves outlying targets out
+    undoes_correlations: ClassVar[bool] = True  # whether H has almost no ridge in a problem without a penalty
 
     def proximal_step(self, block: Block, clock: Clock, solver: RowSolver) -> None:
         """Take all of the round's local steps."""

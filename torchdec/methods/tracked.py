@@ -12,10 +12,10 @@ from torchdec.methods import link_mixing, steps
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.methods.horizon import UNKNOWN
 from torchdec.methods.link_mixing import LinkMixing, combined
+from torchdec.methods.mixing_speed import MOMENTUM
 from torchdec.methods.state import DualState
 from torchdec.methods.tracked_proximal import ProximalForm
 from torchdec.mixing import Message, Neighbours
-from torchdec.mixing.message import select_rows
 from torchdec.mixing.product import as_array, column
 from torchdec.networks import Network
 from torchdec.support import checks
@@ -152,7 +152,8 @@ class Tracked(FormerLinkMembers, LinkMixing):
             sizes, paces = numbers[: len(neighbours.ends.own)].T
             longest = EXTRAPOLATION_BUDGET * clock.T * sizes * paces * eta**2 / block.lr
             link_mixing.extrapolate(block, movement, longest, _lengths)
-            _pull_together(block, neighbours, message[0], numbers, (near, far), eta * clock.T)
+            if self._momentum(block) == MOMENTUM:
+                _pull_together(block, message[0], numbers, (near, far), eta * clock.T)
         if len(neighbours.ends.own) < neighbours.ends.num_workers or (numbers != numbers[0]).any():
             _share_numbers(block, neighbours, numbers, far)
 
@@ -184,24 +185,15 @@ def _lengths(rows: Tensor) -> np.ndarray:
     return as_array(torch.linalg.vector_norm(rows, dim=1))
 
 
-def _pull_together(
-    block: Block[State], neighbours: Neighbours, x: Tensor, numbers: np.ndarray, rows: Any, round_step: float
-) -> None:
-    """On lasting links between workers that are no leaves, move y against the difference in x, by a bounded amount."""
-    ends = neighbours.ends
+def _pull_together(block: Block[State], x: Tensor, numbers: np.ndarray, rows: Any, round_step: float) -> None:
+    """Only lasting links between workers that are no leaves pull."""
+    ends = block.neighbours.ends
     lower = np.minimum(ends.degree, ends.far_degree)
     pulls = (block.link_state["age"] >= PULL_FROM_AGE) & (lower > 1)
-    if not pulls.any():
-        return
-    once = (pulls & (ends.mirror < np.arange(len(pulls)))).nonzero()[0]  # A link's two ends have one gain.
-    size, pace = np.maximum(numbers.take(rows[0][once], axis=0), numbers.take(rows[1][once], axis=0)).T
-    near, far = neighbours.rows(x)
-    distance = _lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
-    allowed = np.divide(LONGEST_PULL * size, distance, np.zeros(len(once)), where=distance > 0)
-    higher = np.maximum(ends.degree[once], ends.far_degree[once])
-    gain = np.zeros(len(pulls) + 1)  # The last entry is for the far ends on other ranks.
-    gain[once] = gain[ends.mirror[once]] = np.minimum(PULL * lower[once] / higher / (round_step * pace), allowed)
-    block.shift_dual(neighbours, x, weights=-gain[:-1] * block.link_state["weight"])
+    if pulls.any():
+        size, pace = np.maximum(numbers.take(rows[0], axis=0), numbers.take(rows[1], axis=0)).T
+        gains = PULL * lower / np.maximum(ends.degree, ends.far_degree) / (round_step * pace)
+        link_mixing.pull_together(block, x, gains * pulls, LONGEST_PULL * size, _lengths)
 
 
 def _share_numbers(block: Block[State], neighbours: Neighbours, numbers: np.ndarray, heard: np.ndarray) -> None:

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -17,34 +16,39 @@ from torch import Tensor
 from torchdec.methods import link_mixing
 from torchdec.methods.block import Block, Clock
 from torchdec.methods.link_mixing import LinkMixing
+from torchdec.methods.mixing_speed import MOMENTUM, GraphHistory, MixingRate
 from torchdec.methods.proximal import ProximalMethod, RowSolver
 from torchdec.methods.state import DualState
-from torchdec.mixing import LinkEnds, Message, Neighbours, link_state, neighbours
-from torchdec.mixing.message import parts_of
+from torchdec.mixing import Message, Neighbours
 from torchdec.mixing.product import as_array, column
-from torchdec.networks import Network
-from torchdec.networks.renumbered import Renumbered
-from torchdec.support.randomness import uniform
 
 FIRST_ETA = 24.0  # in the solver's unit
 MOST_SWING = 1000.0  # how far a typical row's β can move its own output, in the task's unit of distance
 MOST_DECAY = 0.25  # η times the largest curvature of the weight decay
 LARGEST_GAIN = 1.6
 GAIN_ROUNDS = 150
-FAST_MIXING_RATE = 0.16
-LEAST_SPEED = 0.01
+FAST_RATE = 0.16  # From this rate of mixing on, γ and η are not lowered.
+LEAST_RATE = 0.001
+LEAST_ACTIVITY = 0.1
+GAIN_POWER = 0.7
+SPEED_POWER = 0.5
+GAIN_PER_DAMPING = 3.5  # γ over 1 − θ₀
+DAMPING_POWER = 0.6
+PULL = 0.3
+PULL_TIMES_GAIN = 0.2  # Above 0.26, matchings would be unstable.
+PULL_BELOW_RATE = 0.25
+FULL_PULL_RATE = 0.17
+EXTRAPOLATION_BUDGET = 0.5  # of ε
 ADAPTATION = 0.12
 ADAPTATION_ROUNDS = 150
+QUICK_RISE = 4  # On a fast network, η may rise so many times as quickly as it may fall.
 BALANCE = 0.24
 # Rows that are too wide for a full H are nearly orthogonal, so their duals settle quickly and x should take long steps.
 WIDE_FIRST_ETA = 3.0  # in the task's unit of distance
 WIDE_BALANCE = 0.33
-TRAIL_WINDOW = 0.6
+TRAIL_WINDOW = 1.0
 BUDGET_ROUNDS = 200
 ANSWER_WINDOW = 1 / 12
-PROBED_ROUNDS = 40
-_PROBES = 8
-_AGREED = 1e-5
 
 
 class State(DualState):
@@ -54,8 +58,8 @@ class State(DualState):
     eta: Tensor  # a column: each worker's η
     mixed_eta: Tensor  # a column: η averaged with the neighbours'
     contacts: Tensor  # a column: the rounds in which a worker has had a link
-    speed: float  # how quickly the network mixes, between 0 and 1
-    first_gain: float  # γ₀
+    speed: float  # σ, which suits η to the network
+    first_gain: float  # γ for the next step
 
 
 class Step(NamedTuple):
@@ -72,48 +76,28 @@ class ProximalForm(ProximalMethod, LinkMixing):
     takes_lr = False
     has_horizon = False
 
-    speed: float | None = None
-    first_gain: float | None = None
-
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"form": "proximal"}
 
     def local_form(self, oracle: str) -> Self:
         return self
 
-    def prepare(self, network: Network, rounds: int) -> Self:
-        super().prepare(network, rounds)
-        if self.speed is not None:
-            return self
-        graphs = first_graphs(network, rounds)
-        speed = min(max(mixing_rate(network, graphs) / FAST_MIXING_RATE, LEAST_SPEED), 1.0)
-        # A worker without a link takes no step, so what counts is the speed in the rounds in which it has one.
-        activity = np.mean([len(np.unique(ends.worker)) for ends in graphs]) / network.num_workers
-        first_gain = LARGEST_GAIN * min(speed / max(activity, LEAST_SPEED), 1.0)
-        # Rounded, they are the same numbers on every machine.
-        prepared = copy.copy(self)
-        vars(prepared).update(speed=float(f"{speed:.3g}"), first_gain=float(f"{first_gain:.3g}"))
-        return prepared
-
     def start(self, block: Block[State], clock: Clock) -> None:
-        assert self.speed is not None and self.first_gain is not None
         state = block.state
         state.y = torch.zeros_like(block.x)
         state.y_trail = torch.zeros_like(block.x)
         state.answer = block.x.clone()
         state.answer_trail = block.x.clone()
         state.contacts = block.x.new_zeros(len(block.x), 1)
-        state.speed = self.speed
-        state.first_gain = self.first_gain
+        self._follow_network(block, clock.k)
 
     def coordinate(self, blocks: Sequence[Block]) -> None:
         """There is only one block."""
 
     def proximal_step(self, block: Block[State], clock: Clock, solver: RowSolver) -> None:
         _balance(block, clock, solver)
-        gain = min(block.state.first_gain, LARGEST_GAIN / math.sqrt(1 + clock.k / GAIN_ROUNDS))
         before = None if solver.is_active.all() else block.x[torch.from_numpy(~solver.is_active)]
-        solver.solve(block.state.eta, gain, solver.is_active)
+        solver.solve(block.state.eta, block.state.first_gain, solver.is_active)
         if before is not None:
             _hold_back(block, clock, solver, before)
         block.cache = Step(solver, solver.gradient())
@@ -133,7 +117,13 @@ class ProximalForm(ProximalMethod, LinkMixing):
             link_mixing.combined(np.add, as_array(state.eta)[:, 0], neighbours.ends, change), block.x
         )
 
-        link_mixing.extrapolate(block, movement, _budget(solver, clock), solver.lengths)
+        rate, activity = self._follow_network(block, clock.k + 1)
+        longest = EXTRAPOLATION_BUDGET * _budget(solver, clock)
+        link_mixing.extrapolate(block, movement.mul_(2 - activity), longest, solver.lengths)
+        if rate < PULL_BELOW_RATE and self._momentum(block) == MOMENTUM and not block.overlap:
+            share = min((PULL_BELOW_RATE - rate) / (PULL_BELOW_RATE - FULL_PULL_RATE), 1)
+            gains = share * min(PULL, PULL_TIMES_GAIN / state.first_gain) / np.maximum(own, theirs)
+            link_mixing.pull_together(block, message[0], gains, gains * _budget(solver, clock), solver.lengths)
         is_active = column(solver.is_active, block.x)
         state.answer.lerp_(block.x, is_active / (1 + ANSWER_WINDOW * state.contacts.clamp(max=clock.k)))
         state.contacts += is_active
@@ -144,6 +134,27 @@ class ProximalForm(ProximalMethod, LinkMixing):
     def rejoin(self, block: Block[State], x: Tensor) -> None:
         super().rejoin(block, x)
         block.state.answer.copy_(x)
+
+    def _history(self, block: Block) -> GraphHistory:
+        network = block.neighbours.network
+        if block.memo is None or block.memo.history.network is not network:
+            block.memo = MixingRate(network, self.link_momentum is not False)
+        return block.memo.history
+
+    def _follow_network(self, block: Block[State], k: int) -> tuple[float, float]:
+        """Set γ and σ for round k, from the graphs up to the block's. Return their rate of mixing and activity."""
+        self._history(block)
+        mixing: MixingRate = block.memo
+        mixing.advance_to(block.neighbours.round)
+        # A worker without a link takes no step, so what counts are the rounds in which it has one.
+        activity = max(mixing.activity, LEAST_ACTIVITY)
+        quickness = min(max(mixing.rate, LEAST_RATE) / activity / FAST_RATE, 1)
+        damping = 1 - self._momentum(block)
+        share = min(quickness**GAIN_POWER, 1 / math.sqrt(1 + activity * k / GAIN_ROUNDS))
+        block.state.first_gain = min(LARGEST_GAIN * share, GAIN_PER_DAMPING * damping)
+        has_more_momentum = damping < 1 - MOMENTUM
+        block.state.speed = ((1 - MOMENTUM) / damping) ** DAMPING_POWER if has_more_momentum else quickness**SPEED_POWER
+        return mixing.rate, activity
 
 
 def _hold_back(block: Block[State], clock: Clock, solver: RowSolver, before: Tensor) -> None:
@@ -164,7 +175,7 @@ def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
     state = block.state
     largest = solver.largest_eta(MOST_SWING, MOST_DECAY)
     if not hasattr(state, "eta"):
-        first = min(FIRST_ETA * solver.unit, largest)
+        first = min(FIRST_ETA * max(state.speed, 1) * solver.unit, largest)
         if solver.is_wide:
             first = max(first, min(WIDE_FIRST_ETA * solver.distance, largest / 2))
         state.eta = block.x.new_full([len(block.x), 1], first)
@@ -182,47 +193,7 @@ def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
     )
     dual = eta**2 * close_in(state.y_trail, state.y)
     lead = np.divide(primal - dual, primal + dual, np.zeros_like(eta), where=primal + dual > 0)
-    least = eta * (1 - ADAPTATION / (1 + clock.k / ADAPTATION_ROUNDS) ** 2)
+    change = 1 - ADAPTATION / (1 + clock.k / ADAPTATION_ROUNDS) ** 2
+    most = eta / change ** (QUICK_RISE if state.speed == 1 else 1)
     wanted = as_array(state.mixed_eta)[:, 0] * (1 + ADAPTATION * lead)
-    state.eta = column(np.where(is_active, np.minimum(np.maximum(wanted, least), largest), eta), block.x)
-
-
-def first_graphs(network: Network, rounds: int) -> list[LinkEnds]:
-    """Return the first rounds' links. Their number does not depend on the run's `rounds`, unless the network ends."""
-    if isinstance(network, Renumbered):  # So they do not depend on the ranks.
-        network = network.original
-    graphs = []
-    stride = max(network.delay, 1)
-    for k in range(0, PROBED_ROUNDS * stride, stride):
-        try:
-            graphs.append(LinkEnds(network.links(k), np.zeros(network.num_workers, int), range(network.num_workers)))
-        except Exception:  # A user's function may raise anything after its last round.
-            if k < rounds:
-                raise
-            break
-    return graphs
-
-
-def mixing_rate(network: Network, graphs: list[LinkEnds]) -> float:
-    """Return by how much the exchange lowers the logarithm of a disagreement in a round, in the later half of these."""
-    workers = np.arange(graphs[0].num_workers)
-    values = torch.from_numpy(uniform(0, "mixing rate", workers[:, None], np.arange(_PROBES)))
-    block: Block[Any] = Block(values - values.mean(dim=0))
-    block.scratch = torch.empty_like(block.x)
-    block.state.y = zeros = torch.zeros_like(block.x)
-    mixing = LinkMixing()
-    sizes = [float(block.x.norm())]
-    for k, ends in enumerate(graphs):
-        block.neighbours = Neighbours(network, k, ends, block.x)
-        link_state.follow(block.link_state, ends)
-        message = mixing._message(block, zeros, zeros)
-        parts = parts_of(message, ends, block.x)
-        for part in parts:
-            part.far = part.near[ends.mirror]
-        neighbours.deliver(block.neighbours, parts)
-        mixing._mix(block, message, block.neighbours, zeros)
-        sizes.append(float(block.x.norm()))
-        if sizes[-1] <= _AGREED * sizes[0]:
-            return math.inf
-    half = len(graphs) // 2
-    return math.log(sizes[half] / sizes[-1]) / (len(graphs) - half)
+    state.eta = column(np.where(is_active, np.minimum(np.clip(wanted, eta * change, most), largest), eta), block.x)

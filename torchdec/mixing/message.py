@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdec._torch import private
 from torchdec.mixing.ends import LinkEnds
-from torchdec.mixing.product import as_array, laplacian_product
+from torchdec.mixing.product import laplacian_product, squared_distances
 from torchdec.support import checks
 
 LABELS = ("parameters", "gradients", "second_moments", "control")
@@ -125,8 +125,7 @@ class Part:
         return laplacian_product(self.values, near, far, weight, to, out)
 
     def distances(self, near: np.ndarray, far: np.ndarray) -> np.ndarray:
-        differences = select_rows(self.values, near) - select_rows(self.values, far)
-        return as_array(differences.abs().square().mean(dim=1).sqrt())
+        return np.sqrt(squared_distances(self.values, near, far) / max(self.values.shape[1], 1))
 
 
 def parts_of(message: Message, ends: LinkEnds, x: Tensor) -> list[Part]:

@@ -48,6 +48,11 @@ class Neighbours:
         self._parts: dict[int, Part] = {}  # by the id of each one's tensor
 
     @property
+    def network(self) -> Network:
+        """The run's network, which has the graphs of other rounds too."""
+        return self._network
+
+    @property
     def worker(self) -> Tensor:
         """For each link end, the row of its worker in `block.x`."""
         return torch.from_numpy(self.ends.worker).to(self._like.device, copy=True)
@@ -56,6 +61,11 @@ class Neighbours:
     def weight(self) -> Tensor:
         """The column of −W_ij, with a row for each link end. It is 0 where a one-way link brings nothing."""
         return column(self._weight.copy(), self._like)
+
+    @property
+    def link_weights(self) -> np.ndarray:
+        """The same as a NumPy array, which is the form that `gossip` takes."""
+        return self._weight.copy()
 
     def any(self) -> bool:
         """Return whether there is a link at all."""

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchdec.support.compiling import compiled_on_first_call
 
 _COLUMNS_AT_ONCE = 2048  # So few stay in the cache from one link to the next.
+_NUMBERS_AT_ONCE = 2**22
+_LANES = 64
 
 
 def laplacian_product(
@@ -39,6 +41,16 @@ def on_device(
     for (row, i, j), factor in zip(ends.split(sizes, dim=1), column(weight[order], v).split(sizes), strict=True):
         total[row] += factor * (v[i] - v[j])
     return total
+
+
+def squared_distances(v: Tensor, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Return ‖v[near] − v[far]‖² for each link end, without a table of all the differences."""
+    if v.is_cpu and v.dtype in (torch.float32, torch.float64):
+        return _squares_on_cpu(v.numpy(), near, far)
+    together = max(1, _NUMBERS_AT_ONCE // max(v.shape[1], 1))
+    pairs = torch.from_numpy(np.stack([near, far])).to(v.device).split(together, dim=1)
+    wide = torch.promote_types(v.dtype, torch.float32)
+    return as_array(torch.cat([torch.linalg.vector_norm(v[i] - v[j], dim=1, dtype=wide) for i, j in pairs])) ** 2
 
 
 def column(values: np.ndarray, like: Tensor) -> Tensor:
@@ -78,3 +90,20 @@ def _on_cpu(
                 difference = v[i, c] - v[j, c]
                 out[to_i, c] += at_i * difference
                 out[to_j, c] -= at_j * difference
+
+
+@compiled_on_first_call
+def _squares_on_cpu(v: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    squares = np.zeros(len(near))
+    lanes = np.empty(_LANES)  # Separate sums let the loop be vectorised, with the same rounding on every machine.
+    for e in range(len(near)):
+        if e and near[e] == far[e - 1] and far[e] == near[e - 1]:
+            squares[e] = squares[e - 1]
+            continue
+        lanes[:] = 0
+        for start in range(0, v.shape[1], _LANES):
+            own, other = v[near[e], start : start + _LANES], v[far[e], start : start + _LANES]
+            for c in range(len(own)):
+                lanes[c] += np.float64(own[c] - other[c]) ** 2
+        squares[e] = lanes.sum()
+    return squares

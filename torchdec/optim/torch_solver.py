@@ -54,6 +54,8 @@ class TorchSolver(LocalSolver):
             workload = context.workload
             # Most optimizers are blind to a gradient's scale, so they get a weight as a factor on their step.
             self._factors = None if type(self._optimizer) is optim.SGD else workload.factors
+            for block in context.blocks:
+                block.weights = None if self._factors is None else column(self._factors, block.x.real)
             for p, grad in self._grads.items() if not workload.is_even or workload.factors is not None else ():
                 block = self._trained[p]
                 g = grad.to_dense().reshape(block.x.shape)
@@ -88,7 +90,8 @@ class TorchSolver(LocalSolver):
             raise ValueError(
                 f"The method '{context.method.name}' corrects the gradients, so weight= needs torch.optim.SGD with it."
             )
-        return corrected
+        offset = context.method.gradient_offset(block, rows)
+        return corrected if offset is None else corrected - offset
 
 
 def check(optimizer: optim.Optimizer) -> None:

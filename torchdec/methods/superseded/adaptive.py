@@ -69,6 +69,7 @@ class Adaptive(damped.Damped, ProximalMethod):
     copies = 6
     has_horizon = False
     trims_targets = False
+    undoes_correlations = False
 
     wait: bool | None = None
 
