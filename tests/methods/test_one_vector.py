@@ -30,14 +30,15 @@ def test_it_follows_its_equations(network, overlap):
         w = -network.gossip_matrix(k).to_dense().numpy() * (1 - np.eye(N))
         w = w * np.minimum(1, 4 / 3 / np.add.outer(w.sum(axis=1), w.sum(axis=1)).clip(1e-9))
         links.append(w > 0)
-        now = w, w * np.where(np.all(links[-3:], axis=0), 0.9, 0.2)
+        now = w, np.where(np.all(links[-3:], axis=0), 0.9, 0.2)
         x = x + held
         if arrived := sent if overlap else (*now, x, movement):
             w, v, theirs, heard = arrived
             x = x - (np.diag(w.sum(axis=1)) - w) @ theirs
+            distances = np.linalg.norm(theirs[:, None] - theirs, axis=2).clip(1e-300)
+            v = w * np.minimum(v, 2 * np.maximum.outer(heard, heard) / distances)
             p = 0.9 * (p + (np.diag(v.sum(axis=1)) - v) @ theirs)
             movement = np.maximum(movement, 0.9 * ((w > 0) * heard).max(axis=1))
-            p *= np.minimum(1, 2 * movement / np.linalg.norm(p, axis=1).clip(1e-300))[:, None]
         sent, held = (*now, x, movement), overlap * moved / 2
         x = x - held
     same(rows_of(fit(lambda own: optim.SGD(own, 0.1), network, 42, overlap=overlap)), torch.tensor(x), 1e-6)

@@ -13,17 +13,21 @@ from torchdec import DecentralizedOptimizer, DecentralizedSVC, methods, networks
 from torchdec.linear import threads
 from torchdec.linear.task import LinearTask
 from torchdec.methods import link_mixing, tracked_proximal
+from torchdec.methods.mixing_speed import MixingRate
 from torchdec.mixing import link_state
 from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.objective import Objective
 from torchdec.trainer.trainer import Trainer
 
 N = 6
+PATH = torch.tensor([[*range(N - 1), *range(1, N)], [*range(1, N), *range(N - 1)]])
 NETWORKS = {
     "periodic": lambda: divergence.network_of(divergence.KNOWN["six workers"]),
     "lossy": lambda: networks.LinkLoss(networks.Ring(N), 0.4),
     "star": lambda: networks.RotatingStar(N),
     "ring": lambda: networks.Ring(N),
+    "path": lambda: networks.Cycle([PATH], N),
+    "held": lambda: networks.Cycle([PATH] * 14 + [networks.Ring(N).edge_index(0)] * 3, N),
 }
 every_network = pytest.mark.parametrize("name", NETWORKS)
 CANCER = {"data": "breast_cancer", "weight_decay": 0.01}
@@ -32,15 +36,28 @@ CANCER = {"data": "breast_cancer", "weight_decay": 0.01}
 class Exchange:
     """The exchange, link by link."""
 
-    def __init__(self):
-        self.mu, self.weight, self.age = {}, {}, {}
+    def __init__(self, network):
+        self.mu, self.weight, self.age, self.lasted, self.is_fixed = {}, {}, {}, 0, network.period == 1
+
+    def follow(self, links):
+        """Finds the weights and the momentum of the round that begins."""
+        arcs = [(i, j) for a, b in zip(links.first, links.second, strict=True) for i, j in ((a, b), (b, a))]
+        self.degree = d = np.bincount([i for i, _ in arcs], minlength=N)
+        self.w = {(i, j): 1.4 / (d[i] + d[j]) for i, j in arcs}
+        self.lasted = self.lasted + 1 if self.w == self.weight else 0
+        laplacian = np.zeros((N, N))
+        for (i, j), w in self.w.items():
+            laplacian[i, [i, j]] += w, -w
+        second = float(f"{np.linalg.eigvalsh(laplacian)[1]:.4g}")
+        self.momentum = 0.5
+        if (self.is_fixed or self.lasted >= 8) and second > 1e-9:
+            self.momentum = max(0.5, 1 - float(f"{1.6 * (second * 0.7 * N / np.trace(laplacian)) ** 0.5:.4g}"))
 
     def __call__(self, links, x, g, y, eta):
         """Changes x and y, and returns how far x has moved and each worker's total weight."""
-        arcs = [(i, j) for a, b in zip(links.first, links.second, strict=True) for i, j in ((a, b), (b, a))]
-        self.degree = d = np.bincount([i for i, _ in arcs], minlength=N)
-        w = {(i, j): 1.4 / (d[i] + d[j]) for i, j in arcs}
-        theta = {arc: 0.5 * min(1, self.weight.get(arc, 0) / w[arc]) ** 0.5 for arc in arcs}
+        self.follow(links)
+        w, arcs = self.w, list(self.w)
+        theta = {arc: self.momentum * min(1, self.weight.get(arc, 0) / w[arc]) ** 0.5 for arc in arcs}
         self.sent = o = {(i, j): np.array([x[i], g[i] - y[i]]) + theta[i, j] * self.mu.get((i, j), 0) for i, j in arcs}
         moved, total = np.zeros_like(x), np.zeros(N)
         for i, j in arcs:
@@ -63,7 +80,7 @@ def test_the_gradient_form_against_a_transcription(name):
     network, (rows, labels), K, T, lr, r, l1 = NETWORKS[name](), toy(N), 40, 3, 2.0, 0.02, 0.01
     optimizer = make("tracked", linear(zero=True), network, rounds=K, local_steps=T, lr=lr, weight_decay=r, l1=l1)
     a = (labels.numpy()[:, None] * with_ones(rows)).reshape(N, -1, 4)
-    (x, y, s), size, exchange = np.zeros((3, N, 4)), np.zeros(N), Exchange()
+    (x, y, s), size, exchange = np.zeros((3, N, 4)), np.zeros(N), Exchange(network)
     for k in range(K):
         eta = lr * (1 - k / K) ** 2 / ((1 + k / 150) ** 0.5 + 6 * k / K + lr * T * r * k / 4)
         mean = 0
@@ -81,7 +98,7 @@ def test_the_gradient_form_against_a_transcription(name):
         for (i, j), w in exchange.weight.items():
             low, high = sorted(exchange.degree[[i, j]])
             heard[i] = max(heard[i], size[j])
-            if exchange.age[i, j] >= 3 and low >= 2:
+            if exchange.age[i, j] >= 3 and low >= 2 and exchange.momentum == 0.5:
                 pull = 0.2 * low / high * (exchange.sent[i, j][0] - exchange.sent[j, i][0]) / (eta * T)
                 y[i] -= w * shortened(pull, 0.1 * max(size[i], size[j]))
         size = heard
@@ -101,25 +118,37 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
     trainer = proximal_run(name)
     trainer.solver._distance = budget  # With a small one, the limits on the extra moves bind.
     trainer.fit()
-    task, r, speed = trainer.task, 0.05, trainer.engine.method.speed
+    task, r, network = trainer.task, 0.05, trainer.optimizer.network
     h = metric_of(trainer.solver.shards)
     inverse, a, t = np.linalg.inv(h), with_ones(task.features).reshape(N, 6, 4), 2.0 * task.targets.reshape(N, 6) - 1
     unit = 1 / np.mean([row @ inverse @ row for row in a.reshape(-1, 4)])
     largest = min(1000 * unit * 6, 0.25 / (r * np.linalg.eigvalsh(inverse).max()))
     x, y, g, answer, answer_trail, y_trail = np.zeros((6, N, 4))
-    beta, contacts, exchange = np.zeros((N, 6)), np.zeros(N), Exchange()
-    eta, mixed = np.full((2, N), min(24 * unit, largest))
+    beta, contacts, exchange = np.zeros((N, 6)), np.zeros(N), Exchange(network)
+    mixing = MixingRate(network, has_momentum=True)
+
+    def settings(last, k):
+        mixing.advance_to(last)
+        activity, damping = max(mixing.activity, 0.1), 1 - exchange.momentum
+        quickness = min(1, max(mixing.rate, 0.001) / (0.16 * activity))
+        gamma = min(1.6 * quickness**0.7, 1.6 / (1 + activity * k / 150) ** 0.5, 3.5 * damping)
+        return gamma, quickness**0.5 if damping == 0.5 else (0.5 / damping) ** 0.6, activity
+
+    exchange.follow(network.links(0))
+    gamma, speed, _ = settings(0, 0)
+    eta, mixed = np.full((2, N), min(24 * max(speed, 1) * unit, largest))
     for k in range(60):
-        links = trainer.optimizer.network.links(k)
+        links = network.links(k)
         active = np.isin(np.arange(N), [links.first, links.second])
-        gamma, epsilon = min(trainer.engine.method.first_gain, 1.6 / (1 + k / 150) ** 0.5), budget / (1 + k / 200)
+        change_of_eta, epsilon = 1 - 0.12 / (1 + k / 150) ** 2, budget / (1 + k / 200)
         for i in range(N):
             if active[i]:
                 p, q = 0.24 * speed**0.5 * (answer - answer_trail)[i], eta[i] * (y - y_trail)[i]
                 lead = (p @ h @ p - q @ h @ q) / ((p @ h @ p + q @ h @ q) or 1)
-                eta[i] = min(largest, max(mixed[i] * (1 + 0.12 * lead), eta[i] * (1 - 0.12 / (1 + k / 150) ** 2)))
-                answer_trail[i] += (answer - answer_trail)[i] / (1 + 0.6 * contacts[i])
-                y_trail[i] += (y - y_trail)[i] / (1 + 0.6 * contacts[i])
+                most = min(largest, eta[i] / change_of_eta ** (4 if speed == 1 else 1))
+                eta[i] = min(most, max(mixed[i] * (1 + 0.12 * lead), eta[i] * change_of_eta))
+                answer_trail[i] += (answer - answer_trail)[i] / (1 + contacts[i])
+                y_trail[i] += (y - y_trail)[i] / (1 + contacts[i])
             step = -gamma * eta[i] * (g[i] - y[i] + r * inverse @ x[i])
             x[i] += step if active[i] else step - shortened(step, epsilon, h)
             for j in range(6 * active[i]):
@@ -133,23 +162,30 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
                 )
         moved, total = exchange(links, x, g, y, eta)
         mixed = eta.copy()
+        gamma, speed, activity = settings(k, k + 1)
+        pull = np.clip((0.25 - mixing.rate) / 0.08, 0, 1) * min(0.3, 0.2 / gamma) * (exchange.momentum == 0.5)
         for (i, j), w in exchange.weight.items():
+            difference = exchange.sent[i, j][0] - exchange.sent[j, i][0]
+            y[i] -= w * pull * shortened(difference, epsilon, h) / max(eta[i], eta[j])
             mixed[i] += w / 1.4 * (eta[j] - eta[i])
         for i in np.flatnonzero(active):
-            x[i] += shortened(max(0, 0.7 / total[i] - 1) * moved[i], epsilon, h)
+            x[i] += shortened((2 - activity) * max(0, 0.7 / total[i] - 1) * moved[i], epsilon / 2, h)
             answer[i] += (x[i] - answer[i]) / (1 + contacts[i] / 12)
             contacts[i] += 1
     same(rows_of(trainer.optimizer), torch.from_numpy(answer), 1e-8)
 
 
-def link_energy(stored, table, eta, square):
-    """S of the proof, from what a checkpoint would hold."""
-    if not stored:
+def link_energy(stored, table, eta, h):
+    """B of the proof, from what a checkpoint would hold."""
+    if not stored or not len(stored["worker"]):
         return 0.0
     arcs = list(zip(stored["worker"].tolist(), stored["neighbour"].tolist(), strict=True))
-    mu = dict(zip(arcs, stored[f"vector {table}"].numpy(), strict=True))
-    each = zip(arcs, stored["weight"].tolist(), strict=True)
-    return sum(w / max(eta[i], eta[j]) * square(mu[i, j] - mu[j, i]) for (i, j), w in each if i < j)
+    mu, weight = (dict(zip(arcs, stored[name].numpy(), strict=True)) for name in (f"vector {table}", "weight"))
+    links = [(i, j) for i, j in arcs if i < j]
+    roots = np.array([[weight[i, j] / max(eta[i], eta[j])] for i, j in links]) ** 0.5
+    differences = roots * [np.eye(N)[i] - np.eye(N)[j] for i, j in links]
+    psi = roots * [mu[i, j] - mu[j, i] for i, j in links]
+    return np.vdot(psi @ h, np.linalg.solve(2 * np.eye(len(links)) - differences * eta @ differences.T, psi))
 
 
 def assert_the_exchange_dissipates(monkeypatch, h):
@@ -164,15 +200,15 @@ def assert_the_exchange_dissipates(monkeypatch, h):
 
         def measure(stored):
             values = (block.x.numpy(), (gradient - block.state.y).numpy())
-            links = [link_energy(stored, table, eta, square) for table, eta in enumerate(etas)]
+            links = [link_energy(stored, table, eta, h) for table, eta in enumerate(etas)]
             return np.array([(square(v) / eta).sum() / 2 for v, eta in zip(values, etas, strict=True)]), np.array(links)
 
         workers, links = measure(last.get(block))
         moved = mix(self, block, message, neighbours, gradient, **shares)
         last[block] = link_state.stored(block.link_state)
         new_workers, new_links = measure(last[block])
-        change = new_workers - workers + 11 / 48 * (new_links - links)
-        assert (change <= -(links + new_links) / 48 + 1e-12).all()
+        change, theta = new_workers - workers + (new_links - links) / 2, self._momentum(block)
+        assert (change <= -(1 / 6 if theta == 0.5 else 1 - theta**2) * links / 2 + 1e-12).all()
         assert block.state.y.sum(dim=0).abs().max() < 1e-12
         checked.append(change)
         return moved
@@ -223,7 +259,8 @@ def test_the_proximal_forms_inequalities_hold_in_every_round(name, loss, r, monk
     trainer.fit()
     assert len(checked) == len(etas) == 60
     least = 1 - tracked_proximal.ADAPTATION / (1 + np.arange(1, 60) / tracked_proximal.ADAPTATION_ROUNDS) ** 2
-    assert (np.array(etas[1:]) / etas[:-1] >= least[:, None] - 1e-12).all()
+    changes = np.array(etas[1:]) / etas[:-1]
+    assert ((least[:, None] - 1e-12 <= changes) & (changes <= least[:, None] ** -4 + 1e-12)).all()
 
 
 @every_network

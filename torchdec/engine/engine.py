@@ -1,14 +1,16 @@
 """Running a method: local steps, counted into rounds, each ending in one exchange."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchdec._compat.states import upgrade_engine
+from torchdec._torch import private
 from torchdec.engine.absences import Absences, unchanged
+from torchdec.engine.agreement import DistanceCheck, MeetingCheck
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.divergence import DivergenceCheck
 from torchdec.engine.pipeline import Pipeline, move_on, start_of_iteration
@@ -58,6 +60,8 @@ class Engine:
         self._has_warned_of_restart = False
         self.pipeline = Pipeline(setup)
         self._divergence = DivergenceCheck()
+        self._meetings = MeetingCheck(self.transport.network, self.options.rounds)
+        self.distances = DistanceCheck()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"round_callbacks": []}
@@ -66,6 +70,9 @@ class Engine:
         vars(self).update(state)
         if "workload" not in state:
             self.workload = self.setup.workload()
+        if "distances" not in state:
+            self._meetings = MeetingCheck(self.transport.network, self.options.rounds)
+            self.distances = DistanceCheck()
         if "pipeline" not in state:
             self.pipeline = Pipeline(self.setup)
             upgrade_engine(self)
@@ -163,6 +170,14 @@ class Engine:
             if answer is not block.x:
                 answers |= block.split(answer)
         return answers
+
+    def check_distances(self, means: Mapping[str, Tensor]) -> None:
+        """Warn if the workers should agree by now, and are far from these means of their parameters."""
+        if self.distances.is_due(self.round, self.options.rounds, self.is_over):
+            trained = {name for block in self.blocks for name in block.parameters}
+            rows = slice(None) if self.replicas.counted is None else self.replicas.counted
+            with private.ignore_subclasses():
+                self.distances.check({name: t[rows] for name, t in self.estimates().items() if name in trained}, means)
 
     def restart(self, overwritten: Collection[str]) -> None:
         """Start the method again on the blocks of these parameters, which were given new values.
@@ -262,6 +277,7 @@ class Engine:
 
     def _end_round(self, clocks: list[Clock] | None) -> None:
         """`clocks` are those of the exchange, if the round had one. Workers come and go while nothing is in flight."""
+        ended = self.round - 1
         if self.absences is not None:
             self.absences.after_round(self.round, self.blocks, [self.answer(block) for block in self.blocks])
             self.follow_attendance()
@@ -273,6 +289,7 @@ class Engine:
         if clocks is not None and self.options.overlap and self.method.overlap == "late":
             self.pipeline.send(self.round - 1, self.blocks, clocks)
             move_on(self.method, self.blocks, clocks)
+        self._meetings.after_round(self.transport.network, ended)
         for callback in tuple(self.round_callbacks):  # A callback may remove itself.
             callback()
         self._divergence.after_round(self)

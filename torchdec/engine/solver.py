@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdec.engine.buffer import FlatBlock
 from torchdec.engine.workload import Workload
 from torchdec.methods import Clock, Method, steps
+from torchdec.methods.base import LIPSCHITZ
 from torchdec.support.text import abbreviate
 
 
@@ -134,6 +135,13 @@ def divergence_advice(context: Context) -> str:
     method = context.method
     if any(not isinstance(block.compress, bool) for block in context.blocks):
         return f"The compressor may be too coarse for the method '{method.name}'. Use a finer one, or lower lr."
+    if LIPSCHITZ in method.assumes:
+        return (
+            f"The method '{method.name}' assumes a Lipschitz loss, whose gradients are bounded. A squared loss is not "
+            "one. Use the method 'tracked'."
+        )
+    if not method.takes_lr and method.name != "tracked":
+        return f"The method '{method.name}' is unstable on this problem or network. Use the method 'tracked'."
     if method.name == "tracked":
         return "The method 'tracked' converges on convex losses with bounded gradients. For this one, lower lr."
     return (

@@ -18,6 +18,7 @@ from torchdec.support import checks
 
 FIXED = "a fixed network"
 SMOOTH = "a smooth loss"
+LIPSCHITZ = "a Lipschitz loss"
 NO_L1 = "no L1 penalty"
 
 
@@ -33,7 +34,8 @@ class Method(Extras):
         copies: how many tensors of the parameters' size each worker keeps, the parameters included.
         takes_lr: whether it uses `block.lr`.
         one_way: whether it can use links that work in one direction only.
-        assumes: any of "a fixed network", "a smooth loss" and "no L1 penalty". A run that breaks one warns, once.
+        assumes: any of "a fixed network", "a smooth loss", "a Lipschitz loss" and "no L1 penalty". A run that breaks
+            one warns, once.
         state_type: the class of `block.state`. By default it is a namespace that takes any variable.
         local_optimizer: whether the torch optimizer given to `decentralize` takes the local steps, in the place of
             `local_step`. It is "never", "required", or "allowed", which means unless the method has options or a
@@ -75,7 +77,7 @@ class Method(Extras):
         if "name" not in vars(cls):
             cls.name = cls.__name__
         for assumption in cls.assumes:
-            checks.one_of(f"Each entry of {cls.__name__}.assumes", assumption, (FIXED, SMOOTH, NO_L1))
+            checks.one_of(f"Each entry of {cls.__name__}.assumes", assumption, (FIXED, SMOOTH, LIPSCHITZ, NO_L1))
 
     def start(self, block: Block, clock: Clock) -> None:
         """Fill `block.state` and `block.link_state`, before the block's first local step."""

@@ -50,7 +50,7 @@ class Extras(FormerMembers):
     def gradient_offset(self, block: Block, rows: Rows) -> Tensor | None:
         """Return what to take from the gradient of `block.x[rows]` that a torch optimizer gets, if anything.
 
-        Unlike a change in `before_local_step`, it can follow `block.weights`, and so works with any optimizer's weights.
+        Unlike a change in `before_local_step`, it can follow `block.weights`, and so works with `weight=`.
         """
         return None
 

@@ -2,7 +2,7 @@
 
 Such an optimizer scales each worker's gradient in its own way, so steps that cancel do not mean gradients that cancel.
 It therefore gets g − y, and y learns how the worker's gradient differs from the mean. For that, a message has the
-tracker g − y of one slice of each parameter. The slice is drawn anew in each round, so that every slice meets every link.
+tracker g − y of one slice of each parameter. The slice is drawn in each round, so that each meets every link.
 """
 
 import math

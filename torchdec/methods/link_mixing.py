@@ -63,7 +63,10 @@ class LinkMixing(Method):
         return self
 
     def codecs(self, block: Block, compress: bool) -> Codecs:
-        return (ModuloQuantizer(X_BITS), ModuloQuantizer(TRACKER_BITS, TrackerModuloState), BFloat16()) if compress else ()
+        if not compress:
+            return ()
+        # With a penalty the trackers agree without vanishing, so their rounding must follow their differences too.
+        return ModuloQuantizer(X_BITS), ModuloQuantizer(TRACKER_BITS, TrackerModuloState), BFloat16()
 
     def link_copies(self, links: float, workers: int, size: int) -> float:
         # A round's tables are made while the last round's are still there.

@@ -139,7 +139,9 @@ def _rounded(number: float) -> float:
 def _are_equal(links: Links, former: Links | None) -> bool:
     if former is None or len(links.first) != len(former.first):
         return False
-    return links is former or (np.array_equal(links.second, former.second) and np.array_equal(links.first, former.first))
+    return links is former or (
+        np.array_equal(links.second, former.second) and np.array_equal(links.first, former.first)
+    )
 
 
 def _held_graph(links: Links, present: np.ndarray) -> HeldGraph:
@@ -167,7 +169,7 @@ def _average_probes(
     former: np.ndarray,
     momentum: float,
 ) -> tuple[float, float, np.ndarray, np.ndarray]:
-    """Take one exchange, and scale the probes back to a typical entry of 1. Return the rate, activity and link state."""
+    """Take one exchange, and scale the probes to a typical entry of 1. Return the rate, activity and link state."""
     n, width = probes.shape
     count = present.sum()
     degree = np.zeros(n)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec.methods import steps
-from torchdec.methods.base import Method, worst_contraction
+from torchdec.methods.base import LIPSCHITZ, Method, worst_contraction
 from torchdec.methods.block import Block, Clock
 from torchdec.methods.horizon import UNKNOWN
 from torchdec.methods.state import MethodState
@@ -71,6 +71,7 @@ class Optimal(Method):
     state_type = State
     copies = 12
     takes_lr = False
+    assumes = (LIPSCHITZ,)
     gains = None
     overlap = "early"
     why_all_workers = "a lost worker leaves the network disconnected, so χ is infinite and there is no step size"

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from torchdec import methods
 from torchdec._torch import private
 from torchdec.comm import Communicator, rendezvous
 from torchdec.compressors import Compressor
@@ -14,7 +15,7 @@ from torchdec.engine.engine import Engine
 from torchdec.engine.options import RunOptions
 from torchdec.engine.setup import set_up
 from torchdec.methods.base import Method
-from torchdec.networks import Network
+from torchdec.networks import Network, OnePeerExponential, RandomMatching
 from torchdec.optim import converted_model, source_model, start, state, torch_changes, torch_solver
 from torchdec.optim.groups import warn_of_unused_lr
 from torchdec.optim.optimizer import DecentralizedOptimizer
@@ -27,6 +28,7 @@ from torchdec.sites.peers import PeerList
 from torchdec.support import checks
 
 M = TypeVar("M", bound=nn.Module)
+_USUAL_LOCAL_STEPS = 8
 
 
 def decentralize(
@@ -34,7 +36,8 @@ def decentralize(
     optimizer: torch.optim.Optimizer,
     network: Network | None = None,
     *,
-    local_steps: int | Sequence[int] = 8,
+    num_workers: int | None = None,
+    local_steps: int | Sequence[int] | None = None,
     method: str | Method | None = None,
     rounds: int | None = None,
     l1: float = 0.0,
@@ -42,7 +45,7 @@ def decentralize(
     output_reduction: str | Mapping[Any, str] | None = None,
     process_group: dist.ProcessGroup | None = None,
     timeout: float = 300.0,
-    compress: bool | Compressor = False,
+    compress: bool | Compressor | None = None,
     overlap: bool = False,
     on_lost_peer: str | None = None,
     peer_timeout: float = 2.0,
@@ -60,8 +63,11 @@ def decentralize(
     Args:
         network: who can talk to whom in each round. With `peers` it may be left out. Each site is then one worker,
             and is linked to all others.
-        local_steps: calls of `step` per communication round. Ranks may differ in it, and a list has a number for each
-            worker. A worker with fewer uses each gradient for several steps, so the optimum stays the same.
+        num_workers: in the place of a network, if any two workers can talk. Each then meets one other in a round. With
+            the default method, `local_steps` is then 1 and `compress` is True, unless they are given.
+        local_steps: calls of `step` per communication round, by default 8. Ranks may differ in it, and a list has a
+            number for each worker. A worker with fewer uses each gradient for several steps, so the optimum stays the
+            same.
         method: a name or a `torchdec.methods.Method`. By default it is "one_vector", or "corrected" after loading a
             state dict that this earlier default wrote. Those two and "gossip" work around any optimizer. The others
             take local steps of their own, with the `lr` and `weight_decay` of a plain `torch.optim.SGD`.
@@ -107,6 +113,13 @@ def decentralize(
     has_default_method = method is None
     if method is None:
         method = state.default_method("one_vector", {"state": getattr(optimizer, "state", {})})
+    chooses_all = network is None and num_workers is not None and methods.resolve(method).name == "one_vector"
+    if num_workers is not None:
+        network = _network_of(num_workers, network)
+    if local_steps is None:
+        local_steps = 1 if chooses_all else _USUAL_LOCAL_STEPS
+    if compress is None:
+        compress = chooses_all and isinstance(model, nn.Module) and not any(p.is_complex() for p in model.parameters())
     method, options, own = start.checked(
         *(model, network, method, peers, key, local_steps, weight),
         rounds=rounds,
@@ -169,6 +182,16 @@ def decentralize(
     if resumed:
         wrapper.load_state_dict(resumed)
     return model, wrapper
+
+
+def _network_of(num_workers: int, given: Network | None) -> Network:
+    """One-peer exponential graphs average exactly for a power of two, and otherwise leave some workers idle."""
+    count = checks.integer("num_workers", num_workers)
+    if given is None:
+        return OnePeerExponential(count) if count.bit_count() == 1 else RandomMatching(count)
+    if isinstance(given, Network) and given.num_workers != count:
+        raise ValueError(f"num_workers is {count}, but the network has {given.num_workers}. Give only one of the two.")
+    return given
 
 
 def _communicator(

@@ -44,6 +44,8 @@ def close(engine: Engine, own_step: bool, take_mean: Callable[[], Mean]) -> tupl
 
 def adopt(engine: Engine, mean: Mean) -> None:
     """Give every worker the mean, and end the run."""
+    engine.is_finished = True
+    engine.check_distances(mean)
     module = engine.replicas.module
     held = named_tensors(module)
     for name, values in mean.items():
@@ -51,7 +53,7 @@ def adopt(engine: Engine, mean: Mean) -> None:
             set_tensor(module, held, name, values.expand(engine.replicas.count, *values.shape))
     for block in engine.blocks:
         block.reset()
-    engine.is_finished = engine.comm.is_finished = True
+    engine.comm.is_finished = True
 
 
 def _warn_of_missing(comm: ElasticCommunicator, members: list[int]) -> None:

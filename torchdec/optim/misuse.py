@@ -2,13 +2,14 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, optim
 
 from torchdec._torch.kinks import find_kink
 from torchdec.engine.engine import Engine
-from torchdec.methods.base import SMOOTH
+from torchdec.methods.base import LIPSCHITZ, SMOOTH
 from torchdec.optim.groups import Group
 from torchdec.support.text import abbreviate
 
@@ -18,10 +19,13 @@ _TORCH_OPTIONS = {
     if isinstance(kind, type) and issubclass(kind, optim.Optimizer)
     for name in inspect.signature(kind).parameters
 } - {"params", "defaults", "lr", "weight_decay", "foreach", "fused", "capturable"}
+_UNBOUNDED_GROWTH = 100.0  # of the gradients over the first ones
 
 
 class MisuseCheck:
     """The checks of both front ends. A subclass adds those on the script's model, which is converted or only copied."""
+
+    _first_gradient = 0.0  # its largest entry
 
     def __init__(self) -> None:
         self._warned: set[str] = set()
@@ -52,6 +56,18 @@ class MisuseCheck:
                 f"{engine.round} rounds. To go on, save optimizer.state_dict(), and resume together with the others."
             )
         self.warn_once("The run was ended by finish(); further steps change nothing.")
+
+    def check_gradients(self, engine: Engine, trained: Sequence[Tensor]) -> None:
+        """Warn if the gradients grow as those of a Lipschitz loss cannot."""
+        grads = [p.grad.to_dense() for p in trained if p.grad is not None and p.numel()]
+        largest = max((float(g.abs().max()) for g in grads), default=0.0)
+        first = self._first_gradient = self._first_gradient or largest
+        if largest > _UNBOUNDED_GROWTH * first:
+            engine.setup.warn_assumption(
+                LIPSCHITZ,
+                f"the gradients have grown from {first:.3g} to {largest:.3g}, as a squared loss's can. Use the method "
+                "'tracked'",
+            )
 
     def check_group(self, group: Group, method: str) -> None:
         """The method takes the local steps, so the options of torch's optimizers would have no effect."""

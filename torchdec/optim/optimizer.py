@@ -17,6 +17,7 @@ from torchdec.engine.engine import Engine
 from torchdec.engine.setup import set_up
 from torchdec.engine.solver import LocalSolver
 from torchdec.methods import Method
+from torchdec.methods.base import LIPSCHITZ
 from torchdec.networks import Network
 from torchdec.optim import ending, misuse, source_model, start, state
 from torchdec.optim.auto_lr import AutoStepSize, StepSizeEstimator
@@ -342,8 +343,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
                 raise ValueError(f"workers must be different numbers below {self.network.num_workers}, got {chosen}.")
             rows = [row for row, worker in enumerate(self.own_workers) if worker in chosen]
         if rows is None and self._closing is not None:
+            self._engine.check_distances(self._closing[0])
             return self._closing_model(self._closing[0])
         model = self._engine.replicas.average_model(self._engine.estimates, self._engine.comm, rows)
+        if rows is None:
+            self._engine.check_distances(dict(model.named_parameters()))
         self._usage_checks.after_consensus()
         return model
 
@@ -448,6 +452,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with private.ignore_subclasses():
             self._usage_checks.before_step(engine.steps, idle=all(p.grad is None for p in trained))
             overflow = optimizers.unscale(self, trained)
+            if LIPSCHITZ in engine.method.assumes and not overflow:
+                self._usage_checks.check_gradients(engine, trained)
         if self._auto_lr is not None and self._auto_lr.is_measuring:
             self._auto_lr.measure(trained)
             self._refresh()

@@ -32,8 +32,8 @@ def checked(
     if not isinstance(network, Network) and (network is not None or peers is None):
         raise TypeError(
             f"network must come from torchdec.networks, got a {type(network).__name__}. Only peers= can take its "
-            "place. For a graph of your own, use networks.Cycle([graph], num_workers), and for a matrix "
-            "networks.FromMatrix."
+            "place, or num_workers= in decentralize(). For a graph of your own, use networks.Cycle([graph], "
+            "num_workers), and for a matrix networks.FromMatrix."
         )
     method = methods.resolve(method)
     policy = lost_peer_policy(given.pop("on_lost_peer"), peers, key, method.supports_peer_loss)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import inspect
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -52,6 +54,7 @@ class DecentralizedWrapper(DecentralizedOptimizer):
         optimizers.share_hooks(self, optimizer)
         self._initialize(engine, ConvertedModelCheck(replicas, engine), takes_own_step(engine.method))
         torch_changes.hold(replicas)
+        replicas.average.on_mean = partial(_check_distances, weakref.ref(engine))
         if self._own_step:
             held = [p for group in optimizer.param_groups for p in group["params"]]
             replicas.average.add_source(engine, held)
@@ -170,6 +173,11 @@ class DecentralizedWrapper(DecentralizedOptimizer):
     def _unpack(self, saved: dict[str, Any]) -> None:
         state.unpack_around(self._replicas, self.optimizer, self._engine, saved, self._refresh)
         self._always_decays = state.always_decays(saved)
+
+
+def _check_distances(engine: weakref.ref[Engine], means: ending.Mean) -> None:
+    if (alive := engine()) is not None:
+        alive.check_distances(means)
 
 
 def check_groups(setup: Setup, param_groups: list[Group], own_step: bool) -> None:

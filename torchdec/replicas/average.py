@@ -1,7 +1,7 @@
 """The mean of the workers, as a plain model. It is kept until they move, because other ranks must help to make it."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -79,6 +79,7 @@ class AverageModel:
     """What a script does to the plain model before the next step, such as loading weights, is done to every worker."""
 
     counted: list[int] | None = None  # the workers of this process that count, unless all do
+    on_mean: Callable[[dict[str, Tensor]], None] | None = None  # It is shown each new mean.
 
     def __init__(self, root: nn.Module, comm: Communicator, meetings: Meetings | None, is_copy: bool = False) -> None:
         self._root = root
@@ -98,6 +99,7 @@ class AverageModel:
             **vars(self),
             "_means": {},
             "_live": None,
+            "on_mean": None,
             "_purpose": _OF_A_COPY,
             "sources": [_FrozenAnswers(entries)] if entries else [],
         }
@@ -175,6 +177,8 @@ class AverageModel:
                 }
                 for held in self._means.values():
                     held.mark()
+                if self.on_mean is not None:
+                    self.on_mean(means)
         for held in self._means.values():
             if isinstance(held.stacked, nn.Parameter):
                 held.plain.requires_grad = held.requires_grad = held.stacked.requires_grad

@@ -1,5 +1,6 @@
 """Setting a task up for training, and the one loop that the command, the estimators and the tuner run."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any, cast
@@ -11,7 +12,7 @@ from torchdec.linear.blas import one_blas_thread
 from torchdec.linear.stopping import DualityGapStopping
 from torchdec.linear.task import LinearTask
 from torchdec.methods import Method
-from torchdec.methods.base import SMOOTH
+from torchdec.methods.base import LIPSCHITZ, SMOOTH
 from torchdec.networks import Network
 from torchdec.optim import DecentralizedOptimizer, engine_of
 from torchdec.sites.connect import communicator_for
@@ -63,11 +64,14 @@ class Trainer:
             self._scale_penalties(task.penalty_share(self.optimizer.own_workers))
         if task.kinks:
             self.engine.setup.warn_assumption(SMOOTH, f"this one has kinks ({task.kinks})")
+        if LIPSCHITZ in self.engine.method.assumes and math.isfinite(task.largest_lr()):
+            self.engine.setup.warn_assumption(LIPSCHITZ, "this one's slope grows with the error")
         with one_blas_thread():
             self.solver = task.solver(self.optimizer, config)
         self.stopping: DualityGapStopping | None = None
         if isinstance(task, LinearTask):
             self.stopping = DualityGapStopping(task, self.optimizer, config.tolerance)
+            self.engine.distances.is_on = False  # The certificate covers every worker.
 
     def fit(
         self, until: int | None = None, after_round: Callable[[bool], None] | None = None, goes_on: bool = False

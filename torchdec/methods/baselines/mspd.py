@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchdec.methods import steps
-from torchdec.methods.base import FIXED
+from torchdec.methods.base import FIXED, LIPSCHITZ
 from torchdec.methods.baselines.spectral import Chebyshev, ChebyshevState, Spectral
 from torchdec.methods.block import Block, Clock, Scale
 from torchdec.mixing import Neighbours
@@ -39,7 +39,7 @@ class Mspd(Spectral):
     name = "mspd"
     state_type = State
     copies = 7
-    assumes = (FIXED,)
+    assumes = (FIXED, LIPSCHITZ)
 
     def default_lr(self, scale: Scale, network: Network) -> float:
         return scale.lr(GAINS)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.methods.base import LIPSCHITZ
 from torchdec.methods.baselines import adom_plus
 from torchdec.methods.baselines.adom_plus import AdomPlus, Rates
 from torchdec.methods.block import Block
@@ -41,7 +42,7 @@ class ZoSadom(AdomPlus):
     state_type = State
     takes_lr = False
     gains = None
-    assumes = ()
+    assumes = (LIPSCHITZ,)
     derivative_free = True
 
     smoothing: float = 0.1
