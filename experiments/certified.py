@@ -57,7 +57,7 @@ def all_cases(config: DictConfig) -> list[dict[str, Any]]:
     return [
         {"group": group, "problem": name, "network": network, "shards": config.shards[(i + j) % len(config.shards)]}
         for (i, (group, name)), (j, network) in pairs
-        if group != "weak_penalties" or network not in harder
+        if network not in harder or (group != "weak_penalties" and config.harder[network].get("only", group) == group)
     ]
 
 
@@ -111,17 +111,17 @@ def main(config: DictConfig) -> None:
     runs.to_csv(report.directory() / "cases.csv", index=False)
     usual = runs[runs["network"].isin(list(config.networks))]
     parts = {"the usual networks": usual, **dict(list(usual.groupby("group"))), **dict(list(runs.groupby("network")))}
-    parts["the traces"] = runs[
-        runs["network"].isin([name for name, spec in config.harder.items() if "trace" in (spec or ())])
-    ]
+    for label, key in (("the traces", "trace"), ("hard, and connected in every round", "connected")):
+        parts[label] = runs[runs["network"].isin([name for name, spec in config.harder.items() if key in (spec or ())])]
     report.write_table("summary", [summary(config, name, part) for name, part in parts.items() if len(part)])
     ours = config.methods[0]
     figure, axis = report.panels(1, 1)
-    figure.set_size_inches(7, 3.8)
+    figure.set_size_inches(8.5, 4.6)
     for name, part in runs.groupby("network"):
         ends = np.append(np.sort(part[ours][np.isfinite(part[ours])]), config.rounds)
         shares = np.minimum(np.arange(1, len(ends) + 1), len(ends) - 1) / len(part)
-        axis.step(ends, shares, where="post", label=name, ls="-" if name in config.networks else "--")
+        style = "-" if name in config.networks else "--" if len(axis.lines) < 10 else ":"  # There are ten colours.
+        axis.step(ends, shares, where="post", label=name, ls=style)
     axis.set(xscale="log", xlabel="rounds", ylabel=f"share of cases with {config.tolerance:.1%} certified")
     figure.legend(loc="outside right center", frameon=False)
     report.write_figure("certified", figure)

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig
@@ -106,6 +107,13 @@ def main(config: DictConfig) -> None:
     groups = pd.DataFrame(runs).query("best").groupby(["budget", "method", "setting", "local steps"])
     table = groups.agg(cost=("cost", "mean"), loss=("loss", "mean"), least=("loss", "min"), most=("loss", "max"))
     report.write_table("language", table.round(3).astype(str).reset_index().to_dict("records"))
+    figure, axis = report.panels(1, 1)
+    for name, own in table.groupby("method"):
+        errors = [own["loss"] - own["least"], own["most"] - own["loss"]]
+        axis.errorbar(own["cost"], own["loss"], np.abs(errors), fmt="o-", label=name)
+    axis.set(xscale="log", xlabel="bytes for each parameter, worker and step", ylabel="validation loss")
+    axis.legend(frameon=False)
+    report.write_figure("language", figure)
 
 
 if __name__ == "__main__":

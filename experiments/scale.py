@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,7 +17,7 @@ from omegaconf import DictConfig
 
 from experiments import cases, report
 from experiments.timing import ENDLESS, Step, race
-from torchdec import methods
+from torchdec import DecentralizedSVC, methods
 from torchdec.data import partition
 from torchdec.linear.task import LinearTask
 from torchdec.tasks.config import TrainConfig
@@ -33,16 +34,32 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def training(n: int, links: str, engine: str) -> Step:
-    """A round on shards of 32 × 123."""
+def rows_for(n: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
     features = random.standard_normal((32 * n, 123), dtype=np.float32)
-    labels = 1 * (features[:, 0] + random.normal(size=32 * n) > 0)
+    return features, 1 * (features[:, 0] + random.normal(size=32 * n) > 0)
+
+
+def whole_fit(n: int, links: str, rows: int, rounds: int) -> Step:
+    """An estimator's fit on the rows for so many workers, with its set-up and its closing certificate."""
+    features, labels = rows_for(rows)
+
+    def fit() -> None:
+        network = cases.network.__wrapped__(links, n)
+        with warnings.catch_warnings(action="ignore"):  # These rounds are too few for the tolerance.
+            DecentralizedSVC(weight_decay=0.01, network=network, rounds=rounds, tol=1e-3).fit(features, labels)
+
+    return fit
+
+
+def training(n: int, links: str, engine: str) -> Step:
+    """A round on shards of 32 × 123."""
+    features, labels = rows_for(n)
     problem = LinearTask(
         Objective.named("hinge", weight_decay=0.01), features, labels, partition.assign("iid", labels, n, 0), n
     )
     return Trainer(
-        problem, cases.network(links, n), methods.Damped(), TrainConfig(rounds=ENDLESS, engine=engine)
+        problem, cases.network(links, n), methods.Tracked(), TrainConfig(rounds=ENDLESS, engine=engine)
     ).run_round
 
 
@@ -89,6 +106,10 @@ def main(config: DictConfig) -> None:
     for links, engine in config.runs:
         jobs: list[Job] = [partial(training, size, links, engine) for size in (2, n, 10 * n)]
         rows.append(tenfold(config, f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds)))
+    jobs = [partial(whole_fit, size, "matching", size, rounds) for size in (2, n, 10 * n)]
+    rows.append(tenfold(config, f"workers, to {10 * n:,}: a whole fit", jobs, (1, 1)))
+    jobs = [partial(whole_fit, size, "complete", n, rounds) for size in (2, max(round(n / 10), 2), max(round(n / 10**0.5), 2))]
+    rows.append(tenfold(config, "links: a whole fit on a complete graph", jobs, (1, 1)))
     jobs = [partial(training, size, "matching", "fused") for size in (2, n, n)]
     write("scale", [*rows, tenfold(config, f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))])
 

@@ -18,7 +18,7 @@ def main(config: DictConfig) -> None:
     marks, rows = np.linspace(0, config.rounds, config.points + 1)[1:].round(), []
     for name, n in config.networks.items():
         problem = cases.problem(config.problem, config.data_dir, "label_sorted", n)
-        trainer = Trainer(problem, cases.network(name, n), methods.Damped(), TrainConfig(rounds=config.rounds))
+        trainer = Trainer(problem, cases.network(name, n), methods.Tracked(), TrainConfig(rounds=config.rounds))
         optimizer = trainer.optimizer
         worst = []
         for mark in marks:

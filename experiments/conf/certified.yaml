@@ -23,6 +23,15 @@ harder:
   100 workers: {network: geometric, workers: 100}
   cambridge: {trace: cambridge-students.tsv, window: 3600}
   hospital: {trace: Contacts_Hospital.csv, window: 3600}
+  path: {network: path, connected: true}  # in every round
+  barbell: {network: barbell, connected: true}
+  moving hub: {network: moving_hub, connected: true}
+  two moving stars: {network: two_moving_stars, connected: true}
+  held matchings: {network: held_matching}
+  rare bridge: {network: rare_bridge}
+  one link: {network: one_link}
+  ring of 64: {network: ring, workers: 64, only: held_out}
+  ring of 256: {network: ring, workers: 256, only: held_out}
 
 timed:  # beside LIBLINEAR, with these values of its tol
   a9a: {file: a9a, weight_decay: 1.0e-4, liblinear: [1.0, 0.1, 1.0e-4], repeats: 15}
@@ -34,4 +43,7 @@ when_quick:
   processes: 1
   held_out: {odd_digits_svm: null, correlated_l1_svm: null, clusters_logistic: null}
   weak_penalties: {cancer_l1_svm: null, wine_multiclass: null, odd_digits_svm: null, correlated_svm: null}
-  harder: {lossy ring: null, 100 workers: null}
+  harder: {
+    lossy ring: null, 100 workers: null, barbell: null, moving hub: null, two moving stars: null, held matchings: null,
+    rare bridge: null, one link: null, ring of 64: null, ring of 256: null,
+  }

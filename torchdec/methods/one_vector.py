@@ -64,11 +64,15 @@ class OneVector(FormerJointMembers, Method):
 
         W_ij ← W_ij · min(1, (4/3) / (W_ii + W_jj))
         V_ij = 0.9 W_ij if the link was there in the last two rounds as well, else 0.2 W_ij
-        p ← 0.9 (p + V x), shortened to at most 2m        x ← x − W x        v_i ← (1 − W_ii) v_i + Σ_j |W_ij| v̂_j
+        V_ij is lowered until ‖V_ij (x_i − x_j)‖ ≤ 2 max(m_i, m_j) |W_ij|
+        p ← 0.9 (p + V x)        x ← x − W x        v_i ← (1 − W_ii) v_i + Σ_j |W_ij| v̂_j
 
-    A worker sends x, and v̂, which is the means of v over each parameter's rows and columns. The limit on p keeps the
-    workers within a bounded number of steps of each other, on any network that keeps joining them. As p fades, it
-    leaves a bias that shrinks with the step size. The method has no convergence proof.
+    A worker sends x, and v̂, which is the means of v over each parameter's rows and columns. An optimizer with second
+    moments gets g − y for the gradient g. On a random slice of each parameter, the worker then sends the round's mean t
+    of that too, and takes y ← y + min(1, T/8) W t / 2.
+
+    The workers stay within a bounded number of steps of each other, on any network that keeps joining them. On convex
+    problems the error falls with the step size, which docs/explanation/one_vector.md proves for SGD.
 
     With `overlap=True`, the x that is sent is mixed in one round later, and each round starts half of the last one's
     steps back.
@@ -81,7 +85,7 @@ class OneVector(FormerJointMembers, Method):
 
     name = "one_vector"
     state_type = State
-    copies = 3
+    copies = 4
     local_optimizer = "required"
     supports_peer_loss = True
     whole_model = True
