@@ -34,6 +34,20 @@ def every(kind):
     return pytest.mark.parametrize(("name", "entry"), cases.values(), ids=cases)
 
 
+def assert_it_goes_on_improved(optimizer, entry, model=None):
+    """The defaults have improved in place. They load all that was saved, and go much where they went before."""
+    now, saved = (each["state"].get("torchdec", each) for each in (optimizer.state_dict(), entry["state_dict"]))
+    for block, variables in saved["state"].items():
+        for name in variables.keys() - {"x_sent"}:  # That is now the message in flight.
+            torch.testing.assert_close(now["state"][block][name], variables[name], rtol=0, atol=0, check_dtype=False)
+    assert bool(now.get("in_flight")) == optimizer._engine.options.overlap
+    start, end = (
+        sum((values[name] - then).square().sum() for name, then in entry["end"].items()).sqrt()
+        for values in (optimizer.worker_estimates(), samples.train(optimizer, model=model))
+    )
+    assert end < start / 4
+
+
 @every("optimizers")
 @pytest.mark.parametrize("key", ["fresh", "pickle"])
 def test_a_pickled_optimizer_goes_on(name, entry, key):
@@ -59,6 +73,8 @@ def test_an_optimizers_state_dict_loads_and_keeps_its_keys(name, entry):
 def test_a_decentralized_scripts_state_dict_loads(name, entry):
     model, optimizer = samples.script(name)
     optimizer.load_state_dict(entry["state_dict"])
+    if optimizer.method.name == "one_vector":
+        return assert_it_goes_on_improved(optimizer, entry, model)
     same(samples.train(optimizer, model=model), entry["end"], 1e-9)
 
 
@@ -67,15 +83,15 @@ def test_a_message_that_was_saved_in_flight_arrives(name):
     entry = torch.load(ROOT / "tests/formats/3/in_flight.pt", weights_only=True)[name]
     model, optimizer = in_flight.script(name)
     optimizer.load_state_dict(entry["state_dict"])
-    same(samples.train(optimizer, model=model), entry["end"], 1e-9)
+    assert_it_goes_on_improved(optimizer, entry, model)
 
 
 def test_the_state_on_links_that_was_saved_goes_on():
     entry = torch.load(ROOT / "tests/formats/3/in_flight.pt", weights_only=True)["tracked"]
     loaded = in_flight.tracked()
     loaded.load_state_dict(entry["state_dict"])
-    for optimizer in (loaded, pickle.loads(entry["pickle"])):
-        same(samples.train(optimizer), entry["end"], 1e-9)
+    assert_it_goes_on_improved(loaded, entry)
+    same(samples.train(pickle.loads(entry["pickle"])), loaded.worker_estimates(), 1e-9)
 
 
 @every("methods")

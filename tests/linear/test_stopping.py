@@ -79,4 +79,6 @@ def test_on_large_sparse_data_coordinate_ascent_gives_the_bound(width, monkeypat
     optimum = svm_objective(np.append(exact.coef_, exact.intercept_), x.toarray(), y, 1e-3)[0]
     found = DecentralizedSVC(weight_decay=1e-3).fit(x, y)
     assert found.objective_ / optimum - 1 <= found.certified_gap_ <= 1e-3
-    assert calls or width > 1000  # On wide rows, the workers' own duals may do.
+    early = DecentralizedSVC(weight_decay=1e-3, rounds=8, tol=0).fit(x, y)  # The workers' own duals are poor then.
+    assert early.objective_ / optimum - 1 <= early.certified_gap_ <= 1.1 * (early.objective_ / optimum - 1)
+    assert calls
