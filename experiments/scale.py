@@ -108,7 +108,10 @@ def main(config: DictConfig) -> None:
         rows.append(tenfold(config, f"workers, to {10 * n:,}: {links}, {engine}", jobs, (rounds, rounds)))
     jobs = [partial(whole_fit, size, "matching", size, rounds) for size in (2, n, 10 * n)]
     rows.append(tenfold(config, f"workers, to {10 * n:,}: a whole fit", jobs, (1, 1)))
-    jobs = [partial(whole_fit, size, "complete", n, rounds) for size in (2, max(round(n / 10), 2), max(round(n / 10**0.5), 2))]
+    jobs = [
+        partial(whole_fit, size, "complete", n, rounds)
+        for size in (2, max(round(n / 10), 2), max(round(n / 10**0.5), 2))
+    ]
     rows.append(tenfold(config, "links: a whole fit on a complete graph", jobs, (1, 1)))
     jobs = [partial(training, size, "matching", "fused") for size in (2, n, n)]
     write("scale", [*rows, tenfold(config, f"rounds, to {100 * rounds:,}", jobs, (10 * rounds, 100 * rounds))])

@@ -1,8 +1,8 @@
 defaults: [common, benchmark, _self_]
 
 baselines: [  # on the grids of torchdec's own conf/compare.yaml
-  proxskip, k_gt, qg_momentum, gossip, push, choco, dcs, mspd, admm, extra, nids, exact_diffusion, diging, push_pull,
-  sonata, apm_c, acc_gt, opapc, adom, adom_plus, msda, zo_sadom, optimal,
+  proxskip, k_gt, qg_momentum, gossip, push, dcs, mspd, admm, extra, nids, exact_diffusion, diging, push_pull, sonata,
+  apm_c, acc_gt, opapc, adom_plus, zo_sadom, optimal,
 ]
 superseded: [adaptive, damped]  # They are not tuned.
 budgets: [rounds, bytes]

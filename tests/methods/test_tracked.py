@@ -147,8 +147,8 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
                 lead = (p @ h @ p - q @ h @ q) / ((p @ h @ p + q @ h @ q) or 1)
                 most = min(largest, eta[i] / change_of_eta ** (4 if speed == 1 else 1))
                 eta[i] = min(most, max(mixed[i] * (1 + 0.12 * lead), eta[i] * change_of_eta))
-                answer_trail[i] += (answer - answer_trail)[i] / (1 + contacts[i])
-                y_trail[i] += (y - y_trail)[i] / (1 + contacts[i])
+                answer_trail[i] += (answer - answer_trail)[i] / (1 + (0.6 if speed == 1 else 1) * contacts[i])
+                y_trail[i] += (y - y_trail)[i] / (1 + (0.6 if speed == 1 else 1) * contacts[i])
             step = -gamma * eta[i] * (g[i] - y[i] + r * inverse @ x[i])
             x[i] += step if active[i] else step - shortened(step, epsilon, h)
             for j in range(6 * active[i]):

@@ -47,6 +47,7 @@ BALANCE = 0.24
 WIDE_FIRST_ETA = 3.0  # in the task's unit of distance
 WIDE_BALANCE = 0.33
 TRAIL_WINDOW = 1.0
+FAST_TRAIL_WINDOW = 0.6
 BUDGET_ROUNDS = 200
 ANSWER_WINDOW = 1 / 12
 
@@ -182,7 +183,8 @@ def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
         state.mixed_eta = state.eta.clone()
     eta = as_array(state.eta)[:, 0]
     is_active = solver.is_active
-    share = column(is_active, block.x) / (1 + TRAIL_WINDOW * state.contacts)
+    is_fast = state.speed == 1
+    share = column(is_active, block.x) / (1 + (FAST_TRAIL_WINDOW if is_fast else TRAIL_WINDOW) * state.contacts)
 
     def close_in(trail: Tensor, leader: Tensor) -> np.ndarray:
         trail.addcmul_(torch.sub(leader, trail, out=block.scratch), share)
@@ -194,6 +196,6 @@ def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
     dual = eta**2 * close_in(state.y_trail, state.y)
     lead = np.divide(primal - dual, primal + dual, np.zeros_like(eta), where=primal + dual > 0)
     change = 1 - ADAPTATION / (1 + clock.k / ADAPTATION_ROUNDS) ** 2
-    most = eta / change ** (QUICK_RISE if state.speed == 1 else 1)
+    most = eta / change ** (QUICK_RISE if is_fast else 1)
     wanted = as_array(state.mixed_eta)[:, 0] * (1 + ADAPTATION * lead)
     state.eta = column(np.where(is_active, np.minimum(np.clip(wanted, eta * change, most), largest), eta), block.x)
