@@ -15,7 +15,7 @@ import numpy as np
 from torchdec.linear import formulas, sparse_kernels, threads
 from torchdec.linear.formulas import HINGE, PINBALL, dual_is_settled, improve_duals, improved_dual
 from torchdec.linear.rows import Rows
-from torchdec.linear.sparse_kernels import sparse_dot
+from torchdec.linear.sparse_kernels import sparse_dot, sparse_dots
 from torchdec.linear.threads import take
 from torchdec.support.compiling import compiled
 
@@ -136,20 +136,20 @@ def _ascend_on_columns(
     active: np.ndarray,
     z: np.ndarray,
 ) -> None:
-    """The columns that one worker uses are few enough to stay in the cache."""
+    """The columns that one worker uses are few enough to stay in the cache. A column's outputs lie side by side."""
     k = shards.outputs
     width = len(x) // k
     columns = shards.columns[shards.column_bounds[i] : shards.column_bounds[i + 1]]
-    u = np.empty((k, len(columns)))
+    u = np.empty((1, len(columns) * k))
     for c in range(k):
         for j in range(len(columns)):
-            u[c, j] = x[_place(c, columns[j], k, width)]
+            u[0, j * k + c] = x[_place(c, columns[j], k, width)]
     _ascend(shards, i, passes, seed, eta, u, beta, gamma, active, z)
     for c in range(k):
         for j in range(len(columns)):
             at = _place(c, columns[j], k, width)
-            pull[at] += (x[at] - u[c, j]) / eta
-            x[at] = u[c, j]
+            pull[at] += (x[at] - u[0, j * k + c]) / eta
+            x[at] = u[0, j * k + c]
 
 
 @_compile
@@ -249,6 +249,7 @@ def _ascend(
     rows = Rows(*shards[:3])
     directions = Rows(*shards[3:6])
     loss = shards.loss
+    side_by_side = len(u) < k
     skips = k == 1 and len(rows.indices) > 0 and loss in (HINGE, PINBALL)
     for at in range(count):
         active[at] = at
@@ -280,8 +281,11 @@ def _ascend(
                     continue
                 z[1, 0] = improved_dual(loss, old, score, target, low, high, q)
             else:
+                if side_by_side:
+                    sparse_dots(rows.values, rows.indices, rows.starts[row], rows.starts[row + 1], u[0], z[0])
                 for c in range(k):
-                    z[0, c] = _dot(rows, row, u, c)
+                    if not side_by_side:
+                        z[0, c] = _dot(rows, row, u, c)
                     z[1, c] = beta[own * k + c]
                 if not improve_duals(loss, z, int(target), q):
                     continue
@@ -294,9 +298,13 @@ def _ascend(
                 old = np.float64(beta[own * k + c])
                 beta[own * k + c] = z[1, c]
                 change = beta[own * k + c] - old  # as it was rounded
-                if change:
+                if change and side_by_side:
+                    for entry in range(directions.starts[row], directions.starts[row + 1]):
+                        place = directions.indices[entry] * np.uint64(k) + np.uint64(c)
+                        u[0, place] += -step * change * directions.values[entry]
+                elif change:
                     _add(directions, row, -step * change, u, c)
-                    gain += step * q * change**2
+                gain += step * q * change**2
         count = kept
         gain = gain + (_penalty_pass(shards, eta, u, gamma) if shards.l1 else 0.0)
         first_gain = first_gain if number else gain

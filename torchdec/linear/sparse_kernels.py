@@ -21,6 +21,19 @@ def sparse_dot(values: np.ndarray, indices: np.ndarray, start: Any, end: Any, u:
 
 
 @_compile
+def sparse_dots(values: np.ndarray, indices: np.ndarray, start: Any, end: Any, u: np.ndarray, out: np.ndarray) -> None:
+    """Write the same for several outputs, whose numbers lie side by side in u, to `out`."""
+    count = np.uint64(len(out))
+    for c in range(count):
+        out[c] = 0
+    for entry in range(start, end):
+        value = values[entry]
+        first = indices[entry] * count
+        for c in range(count):
+            out[c] += value * u[first + c]
+
+
+@_compile
 def sparse_products(rows: Rows, weights: np.ndarray, width: int) -> np.ndarray:
     """Return Σ weight · a aᵀ."""
     values, indices, starts = rows

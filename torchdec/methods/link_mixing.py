@@ -154,10 +154,12 @@ def link_weight(block: Block) -> float:
     return LATE_SHARE * LINK_WEIGHT if block.overlap else LINK_WEIGHT
 
 
-def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray]) -> None:
+def extrapolate(
+    block: Block, movement: Tensor, longest: Any, lengths: Callable[[Tensor], np.ndarray], gain: float = 1.0
+) -> None:
     """Move on along `movement` where a worker's links weigh little, as a star's leaves' do, by at most `longest`.
 
-    It makes up the difference to the total weight that a worker has on a regular graph.
+    With a `gain` of 1, it makes up the difference to the total weight that a worker has on a regular graph.
     """
     ends = block.neighbours.ends
     if ends.is_regular:
@@ -167,8 +169,8 @@ def extrapolate(block: Block, movement: Tensor, longest: Any, lengths: Callable[
     for columns in block.frozen():
         movement[:, columns] = 0
     allowed = longest / np.maximum(lengths(movement), 1e-150)
-    factor = np.where(factor > 1e-9, np.minimum(factor, allowed), 0)  # On a regular graph, it is 0 up to rounding.
-    block.x.add_(movement.mul_(column(factor, movement)))
+    factor = np.where(factor > 1e-9, np.minimum(gain * factor, allowed), 0)  # On a regular graph, it is about 0.
+    block.x.addcmul_(movement, column(factor, movement))
 
 
 def pull_together(

@@ -120,7 +120,7 @@ class ProximalForm(ProximalMethod, LinkMixing):
 
         rate, activity = self._follow_network(block, clock.k + 1)
         longest = EXTRAPOLATION_BUDGET * _budget(solver, clock)
-        link_mixing.extrapolate(block, movement.mul_(2 - activity), longest, solver.lengths)
+        link_mixing.extrapolate(block, movement, longest, solver.lengths, gain=2 - activity)
         if rate < PULL_BELOW_RATE and self._momentum(block) == MOMENTUM and not block.overlap:
             share = min((PULL_BELOW_RATE - rate) / (PULL_BELOW_RATE - FULL_PULL_RATE), 1)
             gains = share * min(PULL, PULL_TIMES_GAIN / state.first_gain) / np.maximum(own, theirs)
