@@ -16,7 +16,7 @@ from torchdec.trainer.trainer import Trainer
 
 
 def rate_at(network, k):
-    mixing = MixingRate(network, has_momentum=True)
+    mixing = MixingRate(network)
     mixing.advance_to(k)
     return mixing.rate
 
@@ -46,7 +46,7 @@ def test_the_rate_follows_a_change_and_leaves_out_workers_that_are_gone():
 def test_it_finds_the_same_whichever_rounds_it_was_asked_for_before():
     ring, star = networks.Ring(24).edge_index(0), networks.Star(24).edge_index(0)
     network = networks.Cycle([ring] * 12 + [star] * 3, 24)
-    mixing, history = MixingRate(network, has_momentum=True), GraphHistory(network)
+    mixing, history = MixingRate(network), GraphHistory(network)
     for k in [*range(20), 41, 9, 23, 22, 24]:
         mixing.advance_to(k)
         assert mixing.rate == rate_at(network, k)

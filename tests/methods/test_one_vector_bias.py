@@ -69,3 +69,15 @@ def test_the_corrections_and_the_dual_variable_sum_to_zero():
     for block in optimizer._engine.blocks:
         for variable in (block.state.p, block.state.y):
             assert variable.sum(dim=0).abs().max() < 1e-12 < 1e-4 < variable.abs().max()
+
+
+def test_a_rank_whose_weight_is_the_mean_sends_as_much_as_the_others():
+    def sent(weight):
+        model = nn.Linear(3, 2).double()
+        model, optimizer = decentralize(model, optim.Adam(model.parameters()), networks.Ring(8), weight=weight)
+        for _ in range(8):
+            model(problem()[0]).sum().backward()
+            optimizer.step()
+        return optimizer.bytes_sent
+
+    assert sent([1.0] * 8) == sent([*range(1, 9)])

@@ -125,7 +125,7 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
     largest = min(1000 * unit * 6, 0.25 / (r * np.linalg.eigvalsh(inverse).max()))
     x, y, g, answer, answer_trail, y_trail = np.zeros((6, N, 4))
     beta, contacts, exchange = np.zeros((N, 6)), np.zeros(N), Exchange(network)
-    mixing = MixingRate(network, has_momentum=True)
+    mixing = MixingRate(network)
 
     def settings(last, k):
         mixing.advance_to(last)

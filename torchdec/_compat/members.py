@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -87,12 +88,15 @@ class FormerLinkMembers:
         _built_in(self, "receive")(self, block, message, block.neighbours, clock)
 
 
+_USUAL_LOCAL_STEPS = 8  # These hooks had no clock.
+
+
 class FormerJointMembers:
     def joint_message(self, blocks: Any, compress: bool, k: int) -> Any:
         return _built_in(self, "send")(self, blocks, None), None
 
     def joint_receive(self, blocks: Any, message: Any, neighbours: Any, packer: Any) -> None:
-        _built_in(self, "receive")(self, blocks, message, neighbours, None)
+        _built_in(self, "receive")(self, blocks, message, neighbours, SimpleNamespace(T=_USUAL_LOCAL_STEPS))
 
 
 class FormerBlockMembers:

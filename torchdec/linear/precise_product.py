@@ -1,5 +1,7 @@
 """A product of rows and duals in twice float64's precision, by the error-free sums and products of Knuth and Dekker."""
 
+from typing import Any
+
 import numpy as np
 
 from torchdec.linear.rows import Rows
@@ -25,7 +27,7 @@ def weighted_rows(rows: Rows, width: int, constant: float, beta: np.ndarray) -> 
 
 
 @_compile
-def _add_product(sums: np.ndarray, j: int, c: int, a: float, b: float) -> None:
+def _add_product(sums: np.ndarray, j: Any, c: int, a: float, b: float) -> None:
     a_high, a_low = _halves(a)
     b_high, b_low = _halves(b)
     product = a * b

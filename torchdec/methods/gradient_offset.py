@@ -6,7 +6,6 @@ tracker g − y of one slice of each parameter. The slice is drawn in each round
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -74,10 +73,8 @@ def average(block: Block, tracker: Tensor, neighbours: Neighbours, drawn: float,
     block.shift_dual(neighbours, tracker, weights=gains, columns=slice_of(block, drawn))
 
 
-def gains_of(neighbours: Neighbours, numbers: Tensor, clock: Any) -> np.ndarray:
-    """Return a weight for each link end. If `numbers` has a second column, that holds the workers' weights."""
-    gains = GAIN * min(clock.T / FULL_GAIN_STEPS, 1) * neighbours.link_weights
-    if numbers.shape[1] == 1:
-        return gains
+def gains_of(neighbours: Neighbours, numbers: Tensor, local_steps: int) -> np.ndarray:
+    """Return a weight for each link end. The second column of the message's `numbers` has the workers' weights."""
     weights = as_array(numbers)[:, 1]
-    return gains * np.minimum(*(weights[rows] for rows in neighbours.rows(numbers)))
+    least = np.minimum(*(weights[rows] for rows in neighbours.rows(numbers)))
+    return GAIN * min(local_steps / FULL_GAIN_STEPS, 1) * least * neighbours.link_weights

@@ -91,9 +91,16 @@ class LinkMixing(Method):
             block.memo = GraphHistory(block.neighbours.network)
         return block.memo
 
+    def _most_momentum(self, block: Block) -> float:
+        """Return the run's limit on θ₀. Late messages and sparse ones would be unstable with more than ½."""
+        is_fixed = block.neighbours.network.period == 1
+        if self.link_momentum is False or (is_fixed and not self._has_momentum_now(block)):
+            return 0.0
+        return MOMENTUM if block.overlap or not isinstance(block.compress, bool) else 1.0
+
     def _momentum(self, block: Block) -> float:
-        """Return θ₀ for the block's links. Late messages and sparse ones would be unstable with more than ½."""
-        if block.overlap or not isinstance(block.compress, bool) or not self._has_momentum_now(block):
+        """Return θ₀ for the block's links."""
+        if self._most_momentum(block) <= MOMENTUM or not self._has_momentum_now(block):
             return MOMENTUM
         history = self._history(block)
         held = history.held(history.exchange_of(block.neighbours.round))

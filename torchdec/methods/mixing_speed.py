@@ -91,9 +91,9 @@ class MixingRate:
         activity: the share of the workers that have lately had a link in a round.
     """
 
-    def __init__(self, network: Network, has_momentum: bool) -> None:
+    def __init__(self, network: Network, most_momentum: float = 1.0) -> None:
         self.history = GraphHistory(network)
-        self.has_momentum = has_momentum
+        self._most_momentum = most_momentum
         self._begin()
 
     def advance_to(self, k: int) -> None:
@@ -121,12 +121,13 @@ class MixingRate:
         present = self.history.present(exchange)
         held = self.history.held(exchange)
         if held is not None and held.eigenvalue:
-            return held.rate(held.momentum * self.has_momentum), 1.0
+            return held.rate(min(held.momentum, self._most_momentum)), 1.0
         if exchange % _NOISE_ROUNDS == 0 or not self._probes.any():
             places = np.arange(self._probes.size).reshape(self._probes.shape)
             self._probes += _NOISE * (uniform(0, "mixing rate", exchange, places) - 0.5)
+        momentum = min(MOMENTUM, self._most_momentum)
         rate, activity, self._keys, self._momenta = _average_probes(
-            self._probes, present, links.first, links.second, self._keys, self._momenta, MOMENTUM * self.has_momentum
+            self._probes, present, links.first, links.second, self._keys, self._momenta, momentum
         )
         return rate, activity
 

@@ -152,7 +152,7 @@ class OneVector(FormerJointMembers, Method):
         _mix_moments(blocks, codes, neighbours)
         _spread_movement(blocks[0].state, numbers, neighbours)
         if trackers:
-            gains = gradient_offset.gains_of(neighbours, numbers, clock or Clock(0, 1, gradient_offset.FULL_GAIN_STEPS))
+            gains = gradient_offset.gains_of(neighbours, numbers, clock.T)
             drawn = gradient_offset.draw(_exchange_of(neighbours))
             for adaptive, tracker in zip(_adaptive(blocks), trackers, strict=True):
                 gradient_offset.average(adaptive, tracker, neighbours, drawn, gains)
@@ -195,8 +195,10 @@ def message_of(blocks: Blocks, xs: list[Tensor]) -> Message:
         xs = [torch.cat([x.to(xs[0].device, dtype) for x in xs], dim=1)]
     elif blocks[0].overlap:
         xs = [x.clone() for x in xs]
-    columns = [blocks[0].state.sent_numbers[:, :1].real, blocks[0].weights]
-    numbers = torch.cat([each.float() for each in columns if each is not None], dim=1)
+    numbers = blocks[0].state.sent_numbers[:, :1].real.float().clone()
+    if codes.shape[1]:  # A rank whose weight is the mean has none, but its message must be as wide as the others'.
+        weights = blocks[0].weights
+        numbers = torch.cat([numbers, torch.ones_like(numbers) if weights is None else weights.float()], dim=1)
     return Message(control=numbers, second_moments=codes, parameters=xs)
 
 

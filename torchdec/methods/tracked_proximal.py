@@ -136,16 +136,18 @@ class ProximalForm(ProximalMethod, LinkMixing):
         super().rejoin(block, x)
         block.state.answer.copy_(x)
 
-    def _history(self, block: Block) -> GraphHistory:
+    def _mixing(self, block: Block) -> MixingRate:
         network = block.neighbours.network
         if block.memo is None or block.memo.history.network is not network:
-            block.memo = MixingRate(network, self.link_momentum is not False)
-        return block.memo.history
+            block.memo = MixingRate(network, self._most_momentum(block))
+        return block.memo
+
+    def _history(self, block: Block) -> GraphHistory:
+        return self._mixing(block).history
 
     def _follow_network(self, block: Block[State], k: int) -> tuple[float, float]:
         """Set γ and σ for round k, from the graphs up to the block's. Return their rate of mixing and activity."""
-        self._history(block)
-        mixing: MixingRate = block.memo
+        mixing = self._mixing(block)
         mixing.advance_to(block.neighbours.round)
         # A worker without a link takes no step, so what counts are the rounds in which it has one.
         activity = max(mixing.activity, LEAST_ACTIVITY)
