@@ -76,10 +76,10 @@ def run(config: DictConfig, side: dict[str, Any], setting: dict[str, Any], seed:
 def tune_and_run(config: DictConfig, side: dict[str, Any]) -> list[dict[str, Any]]:
     """On the first seed, each axis of the grid is followed from its middle while the loss falls."""
     grid = {key: list(values) for key, values in config.grids[side["method"]].items()}
-    best = {key: values[len(values) // 2] for key, values in grid.items()}
+    best = {key: values[(len(values) - 1) // 2] for key, values in grid.items()}
     runs = [least := run(config, side, best, config.seeds[0])]
     for key, values in grid.items():
-        middle = len(values) // 2
+        middle = (len(values) - 1) // 2
         for direction in (values[middle + 1 :], values[:middle][::-1]):
             for value in direction:
                 runs.append(run(config, side, best | {key: value}, config.seeds[0]))

@@ -11,15 +11,15 @@ grids:
   centralized: {lr: [0.005, 0.01, 0.02, 0.04, 0.08]}
   torchdec: {lr: [0.01, 0.02, 0.04, 0.08, 0.16]}
   DiLoCo:
-    lr: [0.005, 0.01, 0.02, 0.04, 0.08]
-    memory: [0.3, 0.5, 0.7, 0.9, 0.95]
+    memory: [0.0, 0.3, 0.5, 0.7, 0.9]
     outer_lr: [0.4, 0.7, 1.0, 1.4, 2.0]
-    stretch: [2, 1]  # a factor on the fewest local steps that the budget allows
+    lr: [0.005, 0.01, 0.02, 0.04, 0.08]
+    stretch: [1, 2]  # a factor on the fewest local steps that the budget allows
   SparseLoCo:
     lr: [0.005, 0.01, 0.02, 0.04, 0.08]
-    local_steps: [1, 2, 4, 8, 16]
+    local_steps: [1, 2, 4, 8, 16, 32]
     outer_lr: [0.4, 0.7, 1.0, 1.4, 2.0]
-    memory: [0.8, 0.95, 0.99]
+    memory: [0.5, 0.8, 0.95, 0.99, 1.0]
 seeds: [0, 1, 2]
 processes: 2
 
