@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from sklearn.base import clone
 from sklearn.datasets import load_svmlight_file
@@ -21,6 +22,8 @@ from experiments import cases, report
 from torchdec import DecentralizedSVC, methods, networks
 from torchdec.tasks.config import TrainConfig
 from torchdec.trainer.trainer import Trainer
+
+_CURVES_IN_A_PANEL = 6
 
 
 def network_of(config: DictConfig, name: str) -> networks.Network:
@@ -102,6 +105,22 @@ def summary(config: DictConfig, name: str, runs: pd.DataFrame) -> dict[str, Any]
     return row | {"ratio": np.exp(logarithms.iloc[0] - logarithms.iloc[-1])}
 
 
+def plot(config: DictConfig, runs: pd.DataFrame) -> Figure:
+    ours = config.methods[0]
+    names = [name for name in (*config.networks, *config.harder) if name in set(runs["network"])]
+    figure, _ = report.panels(1, -(-len(names) // _CURVES_IN_A_PANEL))
+    figure.set_figheight(4.6)
+    for place, name in enumerate(names):
+        axis, rounds = figure.axes[place // _CURVES_IN_A_PANEL], runs[ours][runs["network"] == name]
+        ends = np.concatenate([[8], np.sort(rounds[np.isfinite(rounds)]), [config.rounds]])
+        shares = np.minimum(np.arange(len(ends)), len(ends) - 2) / len(rounds)
+        axis.step(ends, shares, where="post", label=name.replace("_", " "))
+        axis.set(xscale="log", xlabel="rounds", ylim=(-0.02, 1.02))
+        axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False)
+    figure.axes[0].set_ylabel(f"share of cases with {config.tolerance:.1%} certified")
+    return figure
+
+
 @report.experiment("certified")
 def main(config: DictConfig) -> None:
     for name, spec in config.timed.items():
@@ -114,17 +133,7 @@ def main(config: DictConfig) -> None:
     for label, key in (("the traces", "trace"), ("hard, and connected in every round", "connected")):
         parts[label] = runs[runs["network"].isin([name for name, spec in config.harder.items() if key in (spec or ())])]
     report.write_table("summary", [summary(config, name, part) for name, part in parts.items() if len(part)])
-    ours = config.methods[0]
-    figure, axis = report.panels(1, 1)
-    figure.set_size_inches(8.5, 4.6)
-    for name, part in runs.groupby("network"):
-        ends = np.append(np.sort(part[ours][np.isfinite(part[ours])]), config.rounds)
-        shares = np.minimum(np.arange(1, len(ends) + 1), len(ends) - 1) / len(part)
-        style = "-" if name in config.networks else "--" if len(axis.lines) < 10 else ":"  # There are ten colours.
-        axis.step(ends, shares, where="post", label=name, ls=style)
-    axis.set(xscale="log", xlabel="rounds", ylabel=f"share of cases with {config.tolerance:.1%} certified")
-    figure.legend(loc="outside right center", frameon=False)
-    report.write_figure("certified", figure)
+    report.write_figure("certified", plot(config, runs))
 
 
 if __name__ == "__main__":
