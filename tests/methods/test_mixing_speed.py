@@ -36,6 +36,21 @@ def test_the_probes_find_the_rate_of_a_periods_product():
     assert rate_at(network, 600) == pytest.approx(-np.log(np.abs(np.linalg.eigvals(product)).max()) / 8, rel=0.1)
 
 
+@pytest.mark.parametrize("pull", [0.02, 0.2])
+def test_the_pulled_probes_find_whether_a_pull_is_stable(pull):
+    """On these graphs, a slowest mode steps seven times for each time that it is mixed."""
+    period = np.array([[1 - 1.4, 0], [1.4 * pull, 1 - 1.4]]) @ np.array([[1, -7], [0, 1]])
+    mixing = MixingRate(networks.OnePeerExponential(128), pull_of=lambda rate, activity: pull)
+    mixing.advance_to(400)
+    assert (mixing.pulled_rate > 0) == (np.abs(np.linalg.eigvals(period)).max() < 1) == (pull == 0.02)
+
+
+def test_it_converges_where_the_pull_would_be_unstable():
+    x, y = standardized("breast_cancer")
+    fitted = DecentralizedSVC(weight_decay=0.01, network=networks.OnePeerExponential(128), partition="label_sorted")
+    assert fitted.set_params(rounds=1000, tol=1e-3).fit(x, y).certified_gap_ <= 1e-3
+
+
 def test_the_rate_follows_a_change_and_leaves_out_workers_that_are_gone():
     matchings = networks.RandomMatching(16)
     split = networks.Partition(matchings, 200, 500)

@@ -125,7 +125,15 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
     largest = min(1000 * unit * 6, 0.25 / (r * np.linalg.eigvalsh(inverse).max()))
     x, y, g, answer, answer_trail, y_trail = np.zeros((6, N, 4))
     beta, contacts, exchange = np.zeros((N, 6)), np.zeros(N), Exchange(network)
-    mixing = MixingRate(network)
+
+    def pull_of(rate, gamma):
+        return np.clip((0.25 - rate) / 0.08, 0, 1) * min(0.3, 0.2 / gamma)
+
+    def probed(rate, activity):
+        gamma = 1.6 * min(1, max(rate, 0.001) / (0.16 * max(activity, 0.1))) ** 0.7
+        return gamma * pull_of(rate, gamma)
+
+    mixing = MixingRate(network, pull_of=probed)
 
     def settings(last, k):
         mixing.advance_to(last)
@@ -163,7 +171,7 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
         moved, total = exchange(links, x, g, y, eta)
         mixed = eta.copy()
         gamma, speed, activity = settings(k, k + 1)
-        pull = np.clip((0.25 - mixing.rate) / 0.08, 0, 1) * min(0.3, 0.2 / gamma) * (exchange.momentum == 0.5)
+        pull = pull_of(mixing.rate, gamma) * (exchange.momentum == 0.5 and mixing.pulled_rate > 0)
         for (i, j), w in exchange.weight.items():
             difference = exchange.sent[i, j][0] - exchange.sent[j, i][0]
             y[i] -= w * pull * shortened(difference, epsilon, h) / max(eta[i], eta[j])

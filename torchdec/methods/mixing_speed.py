@@ -5,6 +5,7 @@ For the same reason no checkpoint holds any of it. The classes here only save go
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ LARGEST_RATE = 3.0
 _PROBES = 4
 _NOISE = 0.01  # It gives the probes a part in directions that were quick before the network changed.
 _NOISE_ROUNDS = 16
+_TRACKER_UNIT = 0.1  # With it, a probe and its tracker are of about one size.
 
 
 class HeldGraph(NamedTuple):
@@ -86,14 +88,21 @@ class GraphHistory:
 class MixingRate:
     """Averages random vectors, the probes, by the rule of the exchange, and follows how quickly they come to agree.
 
+    Args:
+        pull_of: gives the pull times the gain γ that a method would use, from the rate and the activity.
+
     Attributes:
         rate: by how much a round has lately lowered the logarithm of their disagreement.
+        pulled_rate: the same for probes that also step along a tracker, which is pulled. Below 0, the pull is unstable.
         activity: the share of the workers that have lately had a link in a round.
     """
 
-    def __init__(self, network: Network, most_momentum: float = 1.0) -> None:
+    def __init__(
+        self, network: Network, most_momentum: float = 1.0, pull_of: Callable[[float, float], float] | None = None
+    ) -> None:
         self.history = GraphHistory(network)
         self._most_momentum = most_momentum
+        self._pull_of = pull_of
         self._begin()
 
     def advance_to(self, k: int) -> None:
@@ -102,32 +111,46 @@ class MixingRate:
         if self._next > last + 1:
             self._begin()
         while self._next <= last:
-            rate, activity = self._measure(self._next)
+            rate, pulled_rate, activity = self._measure(self._next)
             share = 1 / (1 + min(RATE_WINDOW * self._next, LONGEST_WINDOW))
             self.rate += share * (min(rate, LARGEST_RATE) - self.rate)
+            self.pulled_rate += share * (min(pulled_rate, LARGEST_RATE) - self.pulled_rate)
             self.activity += share * (activity - self.activity)
             self._next += 1
 
     def _begin(self) -> None:
-        self.rate = FIRST_RATE
+        self.rate = self.pulled_rate = FIRST_RATE
         self.activity = 1.0
         self._next = 0
-        self._probes = np.zeros((self.history.network.num_workers, _PROBES))
+        self._plain, self._pulled = (_Probes(self.history.network.num_workers) for _ in range(2))
+
+    def _measure(self, exchange: int) -> tuple[float, float, float]:
+        held = self.history.held(exchange)
+        if held is not None and held.eigenvalue:
+            rate = held.rate(min(held.momentum, self._most_momentum))
+            return rate, rate, 1.0
+        graph = exchange, self.history.links(exchange), self.history.present(exchange)
+        momentum = min(MOMENTUM, self._most_momentum)
+        rate, activity = self._plain.average(*graph, momentum, 0.0)
+        pull = self._pull_of(self.rate, self.activity) if self._pull_of else 0.0
+        return rate, self._pulled.average(*graph, momentum, pull)[0] if pull else rate, activity
+
+
+class _Probes:
+    def __init__(self, workers: int) -> None:
+        self._values = np.zeros((workers, _PROBES))
         self._keys = np.zeros(0, np.int64)  # of the last round's links
         self._momenta = np.zeros((0, _PROBES + 1))  # for each of them, ψ and then the weight
 
-    def _measure(self, exchange: int) -> tuple[float, float]:
-        links = self.history.links(exchange)
-        present = self.history.present(exchange)
-        held = self.history.held(exchange)
-        if held is not None and held.eigenvalue:
-            return held.rate(min(held.momentum, self._most_momentum)), 1.0
-        if exchange % _NOISE_ROUNDS == 0 or not self._probes.any():
-            places = np.arange(self._probes.size).reshape(self._probes.shape)
-            self._probes += _NOISE * (uniform(0, "mixing rate", exchange, places) - 0.5)
-        momentum = min(MOMENTUM, self._most_momentum)
+    def average(
+        self, exchange: int, links: Links, present: np.ndarray, momentum: float, pull: float
+    ) -> tuple[float, float]:
+        """Take one exchange, and return its rate and activity."""
+        if exchange % _NOISE_ROUNDS == 0 or not self._values.any():
+            places = np.arange(self._values.size).reshape(self._values.shape)
+            self._values += _NOISE * (uniform(0, "mixing rate", exchange, places) - 0.5)
         rate, activity, self._keys, self._momenta = _average_probes(
-            self._probes, present, links.first, links.second, self._keys, self._momenta, momentum
+            self._values, present, links.first, links.second, self._keys, self._momenta, momentum, pull
         )
         return rate, activity
 
@@ -169,8 +192,12 @@ def _average_probes(
     former_keys: np.ndarray,
     former: np.ndarray,
     momentum: float,
+    pull: float,
 ) -> tuple[float, float, np.ndarray, np.ndarray]:
-    """Take one exchange, and scale the probes to a typical entry of 1. Return the rate, activity and link state."""
+    """Take one exchange, and scale the probes to a typical entry of 1. Return the rate, activity and link state.
+
+    With a `pull`, the second half of the probes are the trackers of the first, where the losses are flat.
+    """
     n, width = probes.shape
     count = present.sum()
     degree = np.zeros(n)
@@ -179,6 +206,10 @@ def _average_probes(
         degree[second[link]] += 1
     for c in range(width):
         probes[:, c] = (probes[:, c] - (probes[:, c] * present).sum() / max(count, 1)) * present
+    size_before = np.sqrt((probes * probes).mean())
+    half = width // 2
+    for c in range(half if pull else 0):
+        probes[:, c] -= _TRACKER_UNIT * probes[:, half + c] * (degree > 0)
     before = probes.copy()
 
     keys = first * n + second
@@ -195,6 +226,9 @@ def _average_probes(
             momenta[link, c] = before[i, c] - before[j, c] + (theta * former[at, c] if lasts else 0.0)
             probes[i, c] -= weight * momenta[link, c]
             probes[j, c] += weight * momenta[link, c]
+        for c in range(half if pull else 0):
+            probes[i, half + c] += pull / _TRACKER_UNIT * weight * momenta[link, c]
+            probes[j, half + c] -= pull / _TRACKER_UNIT * weight * momenta[link, c]
 
     size = np.sqrt((probes * probes).mean())
     if not size > 0:
@@ -203,4 +237,4 @@ def _average_probes(
         for c in range(width):
             momenta[link, c] = (momenta[link, c] + probes[first[link], c] - probes[second[link], c]) / size
     probes /= size
-    return np.log(np.sqrt((before * before).mean()) / size), (degree > 0).sum() / count, keys, momenta
+    return np.log(size_before / size), (degree > 0).sum() / count, keys, momenta

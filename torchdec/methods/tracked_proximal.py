@@ -118,12 +118,12 @@ class ProximalForm(ProximalMethod, LinkMixing):
             link_mixing.combined(np.add, as_array(state.eta)[:, 0], neighbours.ends, change), block.x
         )
 
-        rate, activity = self._follow_network(block, clock.k + 1)
+        mixing = self._follow_network(block, clock.k + 1)
         longest = EXTRAPOLATION_BUDGET * _budget(solver, clock)
-        link_mixing.extrapolate(block, movement, longest, solver.lengths, gain=2 - activity)
-        if rate < PULL_BELOW_RATE and self._momentum(block) == MOMENTUM and not block.overlap:
-            share = min((PULL_BELOW_RATE - rate) / (PULL_BELOW_RATE - FULL_PULL_RATE), 1)
-            gains = share * min(PULL, PULL_TIMES_GAIN / state.first_gain) / np.maximum(own, theirs)
+        link_mixing.extrapolate(block, movement, longest, solver.lengths, gain=2 - max(mixing.activity, LEAST_ACTIVITY))
+        pull = _pull(mixing.rate, state.first_gain)
+        if pull and mixing.pulled_rate > 0 and self._momentum(block) == MOMENTUM and not block.overlap:
+            gains = pull / np.maximum(own, theirs)
             link_mixing.pull_together(block, message[0], gains, gains * _budget(solver, clock), solver.lengths)
         is_active = column(solver.is_active, block.x)
         state.answer.lerp_(block.x, is_active / (1 + ANSWER_WINDOW * state.contacts.clamp(max=clock.k)))
@@ -139,25 +139,40 @@ class ProximalForm(ProximalMethod, LinkMixing):
     def _mixing(self, block: Block) -> MixingRate:
         network = block.neighbours.network
         if block.memo is None or block.memo.history.network is not network:
-            block.memo = MixingRate(network, self._most_momentum(block))
+            block.memo = MixingRate(network, self._most_momentum(block), _pull_times_gain)
         return block.memo
 
     def _history(self, block: Block) -> GraphHistory:
         return self._mixing(block).history
 
-    def _follow_network(self, block: Block[State], k: int) -> tuple[float, float]:
-        """Set γ and σ for round k, from the graphs up to the block's. Return their rate of mixing and activity."""
+    def _follow_network(self, block: Block[State], k: int) -> MixingRate:
+        """Set γ and σ for round k, from the graphs up to the block's. Return what was measured of those."""
         mixing = self._mixing(block)
         mixing.advance_to(block.neighbours.round)
-        # A worker without a link takes no step, so what counts are the rounds in which it has one.
         activity = max(mixing.activity, LEAST_ACTIVITY)
-        quickness = min(max(mixing.rate, LEAST_RATE) / activity / FAST_RATE, 1)
+        quickness = _quickness(mixing.rate, mixing.activity)
         damping = 1 - self._momentum(block)
         share = min(quickness**GAIN_POWER, 1 / math.sqrt(1 + activity * k / GAIN_ROUNDS))
         block.state.first_gain = min(LARGEST_GAIN * share, GAIN_PER_DAMPING * damping)
         has_more_momentum = damping < 1 - MOMENTUM
         block.state.speed = ((1 - MOMENTUM) / damping) ** DAMPING_POWER if has_more_momentum else quickness**SPEED_POWER
-        return mixing.rate, activity
+        return mixing
+
+
+def _quickness(rate: float, activity: float) -> float:
+    """A worker without a link takes no step, so what counts is the rate in the rounds in which it has one."""
+    return min(max(rate, LEAST_RATE) / max(activity, LEAST_ACTIVITY) / FAST_RATE, 1)
+
+
+def _pull(rate: float, gain: float) -> float:
+    share = min(max(PULL_BELOW_RATE - rate, 0) / (PULL_BELOW_RATE - FULL_PULL_RATE), 1)
+    return share * min(PULL, PULL_TIMES_GAIN / gain)
+
+
+def _pull_times_gain(rate: float, activity: float) -> float:
+    """Return that product as it is before γ falls with the rounds."""
+    gain = LARGEST_GAIN * _quickness(rate, activity) ** GAIN_POWER
+    return gain * _pull(rate, gain)
 
 
 def _hold_back(block: Block[State], clock: Clock, solver: RowSolver, before: Tensor) -> None:
