@@ -90,8 +90,8 @@ def test_the_state_on_links_that_was_saved_goes_on():
     entry = torch.load(ROOT / "tests/formats/3/in_flight.pt", weights_only=True)["tracked"]
     loaded = in_flight.tracked()
     loaded.load_state_dict(entry["state_dict"])
-    assert_it_goes_on_improved(loaded, entry)
-    same(samples.train(pickle.loads(entry["pickle"])), loaded.worker_estimates(), 1e-9)
+    for optimizer in (loaded, pickle.loads(entry["pickle"])):
+        same(samples.train(optimizer), entry["end"], 1e-9)
 
 
 @every("methods")

@@ -20,9 +20,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.compressors.base import Codecs
-from torchdec.compressors.codecs import BFloat16
-from torchdec.compressors.modulo import ModuloQuantizer, TrackerModuloState
+from torchdec.compressors.base import Codec, Codecs
+from torchdec.compressors.codecs import BFloat16, UniformQuantizer
+from torchdec.compressors.modulo import ModuloQuantizer
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block
 from torchdec.methods.mixing_speed import LINK_WEIGHT, MOMENTUM, GraphHistory
@@ -46,6 +46,7 @@ class LinkMixing(Method):
     overlap = "late"
     supports_peer_loss = True
     tables_with_momentum: ClassVar[int] = len(MOMENTA)
+    tracker_codec: ClassVar[Codec] = UniformQuantizer(TRACKER_BITS)
 
     link_momentum: bool | None = None
 
@@ -63,10 +64,7 @@ class LinkMixing(Method):
         return self
 
     def codecs(self, block: Block, compress: bool) -> Codecs:
-        if not compress:
-            return ()
-        # With a penalty the trackers agree without vanishing, so their rounding must follow their differences too.
-        return ModuloQuantizer(X_BITS), ModuloQuantizer(TRACKER_BITS, TrackerModuloState), BFloat16()
+        return (ModuloQuantizer(X_BITS), self.tracker_codec, BFloat16()) if compress else ()
 
     def link_copies(self, links: float, workers: int, size: int) -> float:
         # A round's tables are made while the last round's are still there.

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.compressors.modulo import ModuloQuantizer, TrackerModuloState
 from torchdec.methods import link_mixing
 from torchdec.methods.block import Block, Clock
 from torchdec.methods.link_mixing import LinkMixing
@@ -76,6 +77,8 @@ class ProximalForm(ProximalMethod, LinkMixing):
     copies = 12
     takes_lr = False
     has_horizon = False
+    # With a penalty, the trackers come to agree without becoming small. A falling step size would hide their rounding.
+    tracker_codec = ModuloQuantizer(link_mixing.TRACKER_BITS, TrackerModuloState)
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"form": "proximal"}
