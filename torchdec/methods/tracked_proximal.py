@@ -204,7 +204,8 @@ def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
     eta = as_array(state.eta)[:, 0]
     is_active = solver.is_active
     is_fast = state.speed == 1
-    share = column(is_active, block.x) / (1 + (FAST_TRAIL_WINDOW if is_fast else TRAIL_WINDOW) * state.contacts)
+    window = FAST_TRAIL_WINDOW if is_fast and not solver.is_wide else TRAIL_WINDOW
+    share = column(is_active, block.x) / (1 + window * state.contacts)
 
     def close_in(trail: Tensor, leader: Tensor) -> np.ndarray:
         trail.addcmul_(torch.sub(leader, trail, out=block.scratch), share)
