@@ -127,3 +127,13 @@ def test_a_state_from_the_metric_with_the_usual_ridge_goes_on_to_the_optimum(mon
     resumed.optimizer.load_state_dict(saved.optimizer.state_dict())
     resumed.fit()
     assert resumed.task.worst_objective(resumed.optimizer) / resumed.task.optimum(True) - 1 < 1e-4
+
+
+def test_a_worker_without_a_link_stays_where_it_is():
+    x, y = standardized("breast_cancer")
+    task = LinearTask(Objective.named("hinge", weight_decay=0.01), x, y, np.argsort(np.argsort(y)) * 16 // len(y), 16)
+    trainer = Trainer(task, cases.network("one_link", 16), methods.Tracked(), TrainConfig(rounds=3000))
+    trainer.fit(until=402)
+    before = trainer.engine.blocks[0].x[0].clone()
+    trainer.fit(until=415)
+    same(trainer.engine.blocks[0].x[0], before)

@@ -158,7 +158,7 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
                 answer_trail[i] += (answer - answer_trail)[i] / (1 + (0.6 if speed == 1 else 1) * contacts[i])
                 y_trail[i] += (y - y_trail)[i] / (1 + (0.6 if speed == 1 else 1) * contacts[i])
             step = -gamma * eta[i] * (g[i] - y[i] + r * inverse @ x[i])
-            x[i] += step if active[i] else step - shortened(step, epsilon, h)
+            x[i] += step if active[i] else step - shortened(step, 16 * epsilon, h)
             for j in range(6 * active[i]):
                 direction = inverse @ a[i, j] / 6
                 wanted = beta[i, j] + (a[i, j] @ x[i] - t[i, j]) / (eta[i] * a[i, j] @ direction)

@@ -42,6 +42,7 @@ FULL_PULL_RATE = 0.17
 EXTRAPOLATION_BUDGET = 0.5  # of ε
 ADAPTATION = 0.12
 ADAPTATION_ROUNDS = 150
+IDLE_BUDGET = 16.0  # of ε. If it binds, workers that are idle for long drift far away.
 QUICK_RISE = 4  # On a fast network, η may rise so many times as quickly as it may fall.
 BALANCE = 0.24
 # Rows that are too wide for a full H are nearly orthogonal, so their duals settle quickly and x should take long steps.
@@ -182,7 +183,7 @@ def _hold_back(block: Block[State], clock: Clock, solver: RowSolver, before: Ten
     """Take back the step of the workers without a link, which were at `before`, as far as the budget allows."""
     idle = torch.from_numpy(~solver.is_active)
     moved = block.x[idle] - before
-    kept = 1 - _budget(solver, clock) / np.maximum(solver.lengths(moved), 1e-150)
+    kept = 1 - IDLE_BUDGET * _budget(solver, clock) / np.maximum(solver.lengths(moved), 1e-150)
     block.x[idle] = before.addcmul_(moved, column(np.maximum(kept, 0), moved))
 
 
