@@ -51,7 +51,7 @@ def main(config: DictConfig) -> None:
     instance = theory.HardInstance(config.num_workers, config.dimension)
     figure, (by_rounds, by_time, by_chi) = report.panels(1, 3)
     figure.set_figheight(4.6)
-    colour = report.COLOURS["optimal"]
+    colour = "#d55e00"
 
     rounds = np.array(config.rounds)
     steps = [math.ceil(k / 4) for k in rounds]

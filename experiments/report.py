@@ -10,14 +10,6 @@ from hydra.core.hydra_config import HydraConfig
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-COLOURS = {
-    "one_vector": "#cc79a7",
-    "corrected": "#0072b2",
-    "optimal": "#d55e00",
-    "gossip": "#009e73",
-    "centralized": "#000000",
-}
-
 
 def experiment(name: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:
     """Makes a Hydra application of `function`. With `quick=true`, the config's `when_quick` replaces its values."""

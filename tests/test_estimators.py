@@ -181,3 +181,22 @@ def test_a_row_without_a_worker_is_refused(workers):
     x = np.random.default_rng(0).normal(size=(30, 2))
     with pytest.raises(ValueError, match="no name for row 2"):
         DecentralizedSVC().fit(x, x[:, 0] > 0, workers=workers * 10)
+
+
+@pytest.mark.parametrize(
+    ("options", "scale", "is_single"),
+    [
+        ({}, 1, True),
+        ({"dtype": "float64"}, 1, False),
+        ({"tol": 5e-5}, 1, False),
+        ({"weight_decay": 1e6}, 1e4, False),
+    ],
+)
+def test_a_large_classifier_trains_in_float32_and_is_certified_in_float64(options, scale, is_single):
+    x = scale * sparse.random_array((60, 100_000), density=2e-4, format="csr", rng=np.random.default_rng(0))
+    y = np.arange(60) % 2
+    fitted = DecentralizedSVC(network=networks.Ring(3), **options).fit(x, y)
+    assert fitted.coef_.dtype == np.float64
+    assert np.array_equal(fitted.coef_, fitted.coef_.astype(np.float32)) == is_single
+    optimum = svm_optimum(x[:, np.unique(x.indices)].toarray() / scale, y, 0.01)
+    assert scale > 1 or fitted.objective_ / optimum - 1 <= fitted.certified_gap_ <= 1e-3

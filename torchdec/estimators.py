@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from torchdec.linear.task import LinearTask
 from torchdec.methods.base import Method
 from torchdec.methods.proximal import ProximalMethod
 from torchdec.support.memory import DEFAULT_LIMIT_GB
+from torchdec.tasks.config import TrainConfig
 from torchdec.tasks.metrics import decide, probabilities
 from torchdec.tasks.objective import Objective
 from torchdec.trainer import defaults
@@ -28,9 +30,14 @@ from torchdec.trainer.trainer import Trainer
 
 __all__ = ["DecentralizedLogisticRegression", "DecentralizedQuantileRegressor", "DecentralizedSVC"]
 
+_LARGE_MODEL = 100_000  # parameters, from which passes over the workers' copies take most of the time
+_LEAST_FLOAT32_TOLERANCE = 1e-4
+_LARGEST_FLOAT32_FEATURE = 1000.0
+
 
 class _Linear(BaseEstimator):
-    # These two are for a pickle from before there was the argument.
+    # These are for a pickle from before there was the argument.
+    dtype: str | None = None
     tol: float | None = None
     fit_intercept: bool = True
 
@@ -53,7 +60,7 @@ class _Linear(BaseEstimator):
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31))
         named = None if self.method is None else methods.resolve(self.method)
         options = {key: getattr(self, key) for key in ("rounds", "local_steps", "lr", "batch_size", "max_memory_gb")}
-        options |= {"tolerance": self.tol, "seed": seed, "dtype": "float64"}
+        options |= {"tolerance": self.tol, "seed": seed, "dtype": self.dtype or "float64"}
         method, config = defaults.complete(named, options, is_linear=True)
         X = sparse.csr_array(X) if sparse.issparse(X) else X
         offsets = np.zeros(X.shape[1])
@@ -75,6 +82,8 @@ class _Linear(BaseEstimator):
         network, workers = self._assign_workers(y, workers, seed)
         weights = objective.row_weights(y, classes, weights)
         task = LinearTask(objective, X, y, workers, network.num_workers, len(classes), weights=weights)
+        if self.dtype is None and _suits_float32(task, config):
+            config = replace(config, dtype="float32")
         trainer = Trainer(task, network, method, config)
         trainer.fit()
         assert trainer.stopping is not None
@@ -82,7 +91,7 @@ class _Linear(BaseEstimator):
         model = trainer.optimizer.model
         if not self.fit_intercept:
             model.get_parameter("bias").detach().zero_()  # Rounding may have moved it.
-        self.coef_, self.intercept_ = (model.get_parameter(name).detach().numpy() for name in ("weight", "bias"))
+        self.coef_, self.intercept_ = (p.detach().double().numpy() for p in model.parameters())
         self.intercept_ = self.intercept_ - self.coef_ @ offsets
         self.objective_ = task.evaluate(model)
         self.n_iter_ = trainer.optimizer.round
@@ -178,6 +187,9 @@ class DecentralizedSVC(_Classifier):
         penalize_bias: whether the penalties cover the intercept.
         batch_size: rows per worker and step; all by default.
         selection_threshold: `selected_features_` have a weight above this share of the largest.
+        dtype: "float64" or "float32", for the workers' variables. The certificate and `coef_` are always in float64.
+            By default only a classifier with 100,000 parameters or more takes float32, which halves its time and
+            memory. It must have a weight decay, a `tol` of 0.0001 or more, and no feature beyond ±1,000.
         max_memory_gb: a larger run is refused before it starts.
         The others are those of `DecentralizedOptimizer`.
 
@@ -217,6 +229,7 @@ class DecentralizedSVC(_Classifier):
         lr: float | None = None,
         batch_size: int | None = None,
         selection_threshold: float = 0.01,
+        dtype: str | None = None,
         max_memory_gb: float = DEFAULT_LIMIT_GB,
         random_state: Any = 0,
     ) -> None:
@@ -255,6 +268,7 @@ class DecentralizedLogisticRegression(_Classifier):
         lr: float | None = None,
         batch_size: int | None = None,
         selection_threshold: float = 0.01,
+        dtype: str | None = None,
         max_memory_gb: float = DEFAULT_LIMIT_GB,
         random_state: Any = 0,
     ) -> None:
@@ -289,6 +303,7 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
         lr: float | None = None,
         batch_size: int | None = None,
         selection_threshold: float = 0.01,
+        dtype: str | None = None,
         max_memory_gb: float = DEFAULT_LIMIT_GB,
         random_state: Any = 0,
     ) -> None:
@@ -308,6 +323,14 @@ class DecentralizedQuantileRegressor(RegressorMixin, _Linear):
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's predicted quantile."""
         return self._scores(X)
+
+
+def _suits_float32(task: LinearTask, config: TrainConfig) -> bool:
+    """A regression's targets may lie far from 0, and without a weight decay the weights may be huge."""
+    is_loose = config.tolerance >= _LEAST_FLOAT32_TOLERANCE
+    if not (task.size >= _LARGE_MODEL and is_loose and task.objective.loss.classifies and task.weight_decay):
+        return False
+    return max(task.features.max(), -task.features.min()) <= _LARGEST_FLOAT32_FEATURE
 
 
 def _checked_weights(sample_weight: Any, rows: int) -> np.ndarray:

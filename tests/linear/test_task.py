@@ -122,7 +122,10 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 @pytest.mark.parametrize(("loss", "classes"), [("hinge", 2), ("hinge", 3), ("pinball", 0)])
 @pytest.mark.parametrize("csr", [False, True])
 @pytest.mark.parametrize("spread", [0, 0.02, 1], ids=["no row meets a kink", "some do", "all do"])
-def test_objectives_of_many_points(loss, classes, csr, spread, monkeypatch):
+@pytest.mark.parametrize("compiled_from", [0, 2**25])
+def test_objectives_of_many_points(loss, classes, csr, spread, compiled_from, monkeypatch):
+    monkeypatch.setattr("torchdec.linear.evaluator._MANY_SCORES", compiled_from)
+    monkeypatch.setattr("torchdec.linear.piecewise_linear._POINTS_AT_ONCE", 32)
     monkeypatch.setattr("torchdec.linear.evaluator._FEW_SCORES", 0)
     task = problem(loss, classes, csr, penalize_bias=csr)
     weight, bias = (

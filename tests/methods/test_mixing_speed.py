@@ -137,3 +137,17 @@ def test_a_worker_without_a_link_stays_where_it_is():
     before = trainer.engine.blocks[0].x[0].clone()
     trainer.fit(until=415)
     same(trainer.engine.blocks[0].x[0], before)
+
+
+@pytest.mark.parametrize(("name", "rounds"), [("held_matching", 1000), ("one_link", 3000)])
+def test_it_certifies_where_workers_step_many_times_between_two_mixings(name, rounds):
+    x, y = make_classification(640, 6, n_informative=4, n_redundant=0, flip_y=0.1, random_state=2)
+    fitted = DecentralizedSVC(network=cases.network(name, 16), partition="label_sorted", rounds=rounds, tol=1e-3)
+    assert fitted.fit(x, y).objective_ / svm_optimum(x, y, 0.01) - 1 <= fitted.certified_gap_ <= 1e-3
+
+
+@pytest.mark.parametrize("name", ["rotating_star", "moving_hub"])
+def test_the_pulled_probes_extrapolate_as_a_stars_leaves_do(name):
+    mixing = MixingRate(cases.network(name, 16), pull_of=lambda rate, activity: 0.2)
+    mixing.advance_to(300)
+    assert mixing.pulled_rate > 0

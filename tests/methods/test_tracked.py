@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments import divergence
+from experiments import cases, divergence
 from tests.helpers import linear, make, rows_of, same, standardized, svm_objective, svm_optimum, toy, train, with_ones
 from tests.linear.test_proximal_solver import metric_of
 from torchdec import DecentralizedOptimizer, DecentralizedSVC, methods, networks
@@ -27,9 +27,12 @@ NETWORKS = {
     "star": lambda: networks.RotatingStar(N),
     "ring": lambda: networks.Ring(N),
     "path": lambda: networks.Cycle([PATH], N),
+    "complete": lambda: networks.Complete(N),
+    "one link": lambda: cases.network("one_link", N),
     "held": lambda: networks.Cycle([PATH] * 14 + [networks.Ring(N).edge_index(0)] * 3, N),
 }
 every_network = pytest.mark.parametrize("name", NETWORKS)
+with_momentum = pytest.mark.parametrize("name", [name for name in NETWORKS if name != "complete"])
 CANCER = {"data": "breast_cancer", "weight_decay": 0.01}
 
 
@@ -57,7 +60,8 @@ class Exchange:
         """Changes x and y, and returns how far x has moved and each worker's total weight."""
         self.follow(links)
         w, arcs = self.w, list(self.w)
-        theta = {arc: self.momentum * min(1, self.weight.get(arc, 0) / w[arc]) ** 0.5 for arc in arcs}
+        momentum = 0 if len(arcs) > 4 * N and self.degree.min() >= 0.75 * (N - 1) else self.momentum
+        theta = {arc: momentum * min(1, self.weight.get(arc, 0) / w[arc]) ** 0.5 for arc in arcs}
         self.sent = o = {(i, j): np.array([x[i], g[i] - y[i]]) + theta[i, j] * self.mu.get((i, j), 0) for i, j in arcs}
         moved, total = np.zeros_like(x), np.zeros(N)
         for i, j in arcs:
@@ -126,20 +130,24 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
     x, y, g, answer, answer_trail, y_trail = np.zeros((6, N, 4))
     beta, contacts, exchange = np.zeros((N, 6)), np.zeros(N), Exchange(network)
 
-    def pull_of(rate, gamma):
-        return np.clip((0.25 - rate) / 0.08, 0, 1) * min(0.3, 0.2 / gamma)
+    def pull_of(rate, gamma, product=0.2):
+        return np.clip((0.25 - rate) / 0.08, 0, 1) * min(0.3, product / gamma)
 
     def probed(rate, activity):
-        gamma = 1.6 * min(1, max(rate, 0.001) / (0.16 * max(activity, 0.1))) ** 0.7
+        gamma = 1.6 * min(1, rate / (0.16 * activity)) ** 0.7
         return gamma * pull_of(rate, gamma)
 
     mixing = MixingRate(network, pull_of=probed)
 
     def settings(last, k):
         mixing.advance_to(last)
-        activity, damping = max(mixing.activity, 0.1), 1 - exchange.momentum
-        quickness = min(1, max(mixing.rate, 0.001) / (0.16 * activity))
-        gamma = min(1.6 * quickness**0.7, 1.6 / (1 + activity * k / 150) ** 0.5, 3.5 * damping)
+        activity, damping = mixing.activity, 1 - exchange.momentum
+        quickness = min(1, mixing.rate / (0.16 * activity))
+        usual, safe = 1.6 * quickness**0.7, max(1.6 * min(1, mixing.rate / 0.16) ** 2, 0.15)
+        drift = np.clip(-mixing.pulled_rate / 0.02, 0, 1)
+        gamma = min(
+            usual ** (1 - drift) * min(safe, usual) ** drift, 1.6 / (1 + activity * k / 150) ** 0.5, 3.5 * damping
+        )
         return gamma, quickness**0.5 if damping == 0.5 else (0.5 / damping) ** 0.6, activity
 
     exchange.follow(network.links(0))
@@ -171,7 +179,7 @@ def test_the_proximal_form_against_a_transcription(name, budget, monkeypatch):
         moved, total = exchange(links, x, g, y, eta)
         mixed = eta.copy()
         gamma, speed, activity = settings(k, k + 1)
-        pull = pull_of(mixing.rate, gamma) * (exchange.momentum == 0.5 and mixing.pulled_rate > 0)
+        pull = pull_of(mixing.rate, gamma, 0.2 if mixing.pulled_rate > 0 else 0.04) * (exchange.momentum == 0.5)
         for (i, j), w in exchange.weight.items():
             difference = exchange.sent[i, j][0] - exchange.sent[j, i][0]
             y[i] -= w * pull * shortened(difference, epsilon, h) / max(eta[i], eta[j])
@@ -225,7 +233,7 @@ def assert_the_exchange_dissipates(monkeypatch, h):
     return checked
 
 
-@every_network
+@with_momentum
 @pytest.mark.parametrize(("loss", "r"), [("hinge", 0.05), ("absolute", 0.0)])
 def test_the_proximal_forms_inequalities_hold_in_every_round(name, loss, r, monkeypatch):
     trainer, run, etas = proximal_run(name, loss, r), threads.run, []
@@ -271,7 +279,7 @@ def test_the_proximal_forms_inequalities_hold_in_every_round(name, loss, r, monk
     assert ((least[:, None] - 1e-12 <= changes) & (changes <= least[:, None] ** -4 + 1e-12)).all()
 
 
-@every_network
+@with_momentum
 def test_the_gradient_forms_exchange_dissipates(name, monkeypatch):
     checked = assert_the_exchange_dissipates(monkeypatch, np.eye(4))
     train(make("tracked", network=NETWORKS[name](), rounds=40), *toy(N))

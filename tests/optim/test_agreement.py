@@ -71,6 +71,18 @@ def test_optimal_warns_of_a_loss_that_is_not_lipschitz(loss):
             optimizer.step()
 
 
+@pytest.mark.parametrize("loss", [torch.square, torch.abs])
+def test_a_derivative_free_method_warns_of_it_too(loss):
+    x = torch.randn(48, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    optimizer = DecentralizedOptimizer(
+        nn.Linear(12, 1).double(), networks.Ring(4), method="zo_sadom", rounds=60, weight_decay=0.1
+    )
+    warns = pytest.warns(UserWarning, match="assumes a Lipschitz loss, but the gradients have grown")
+    with warns if loss is torch.square else warnings.catch_warnings(action="error"):
+        for _ in range(60):
+            optimizer.step(lambda: 1000 * loss(optimizer.workers(x)[:, 0] - x[:, 0]))
+
+
 def test_the_command_names_that_cause_too(command):
     run = command("problem=least_squares data=diabetes method=optimal", ok=False)
     assert "Lipschitz" in run.err

@@ -13,6 +13,8 @@ from torchdec.support.text import abbreviate
 
 Key = TypeVar("Key")
 
+_NUMBERS_AT_ONCE = 2**17  # So few stay in the cache.
+
 
 def mean_over_workers(
     stacked: dict[Key, Tensor], comm: Communicator, frozen: Collection[Key] = ()
@@ -84,8 +86,16 @@ def _mean(rows: Tensor, share: Tensor | None = None) -> Tensor:
     """Return the mean of the rows, which is exact where they are equal. For counters, return the first row."""
     if not (rows.is_floating_point() or rows.is_complex()):
         return rows[0].clone()
-    offsets = (rows - rows[0]).masked_fill_(rows == rows[0], 0)  # Attention masks hold infinities.
-    return rows[0] + (offsets.mean(dim=0) if share is None else torch.tensordot(share.to(rows), offsets, dims=1))
+    if rows.dim() > 1 and rows.is_cpu and rows.numel() > _NUMBERS_AT_ONCE:
+        pieces = rows.flatten(1).split(max(_NUMBERS_AT_ONCE // len(rows), 1), dim=1)
+        return torch.cat([_mean_at_once(piece, share) for piece in pieces]).view(rows.shape[1:])
+    return _mean_at_once(rows, share)
+
+
+def _mean_at_once(rows: Tensor, share: Tensor | None) -> Tensor:
+    origin = rows[0].nan_to_num(0.0, 0.0, 0.0)  # Attention masks hold infinities.
+    offsets = rows - origin
+    return origin + (offsets.mean(dim=0) if share is None else torch.tensordot(share.to(rows), offsets, dims=1))
 
 
 def _not_finite(tensors: dict[Key, Tensor]) -> list[Key]:

@@ -4,6 +4,7 @@ from collections import deque
 from itertools import pairwise
 
 import torch
+from torch import Tensor
 
 from torchdec.engine.solver import Context, divergence_advice
 
@@ -36,9 +37,7 @@ class DivergenceCheck:
             return
         if self._sizes and self._sizes[-1][0] >= k:  # An earlier state was loaded.
             self._sizes.clear()
-        self._sizes.append(
-            (k, max([1.0, *(torch.linalg.vector_norm(block.x, torch.inf).item() for block in context.blocks)]))
-        )
+        self._sizes.append((k, max([1.0, *(_largest(block.x) for block in context.blocks)])))
         if len(self._sizes) != self._sizes.maxlen:
             return
         rounds, sizes = zip(*list(self._sizes)[::_CHECKS_PER_SPAN], strict=True)
@@ -48,3 +47,8 @@ class DivergenceCheck:
                 f"Training diverges: the largest parameter has grown from {sizes[0]:.3g} in round {rounds[0]} to "
                 f"{sizes[-1]:.3g} in round {k}. {divergence_advice(context)}"
             )
+
+
+def _largest(x: Tensor) -> float:
+    """Return the largest magnitude, several times as quickly as the norm does."""
+    return torch.stack(torch.aminmax(x.abs() if x.is_complex() else x)).abs().max().item()

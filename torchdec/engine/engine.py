@@ -55,7 +55,7 @@ class Engine:
             self.comm.tell_weight(self.workload.weights.sum(), len(self.own_workers))
         if self.transport.network.loses_workers:
             self.absences = Absences(setup)
-        self._stride = max(self.transport.network.delay, 1)
+        self._stride = self.transport.network.rounds_per_exchange
         self.follow_attendance()
         self._has_warned_of_restart = False
         self.pipeline = Pipeline(setup)

@@ -152,7 +152,7 @@ class Pipeline:
             own = method.codecs(blocks if method.whole_model else block, compress is True)
             unpackers = None
             if own or compress:
-                exchange = k // max(transport.network.delay, 1)
+                exchange = k // transport.network.rounds_per_exchange
                 context = Context(
                     exchange, number, in_flight.position[1], ends, block, self._layouts, transport.comm.is_elastic
                 )

@@ -98,7 +98,7 @@ class FaultRecovery:
             for peer in change.lost:
                 _add_flow(block, peer, -(block.dual_flow_by_peer or {}).get(peer, 0))
         self._follow(change, blocks)
-        if change.round % (_RECONCILE_EVERY * max(self._setup.transport.network.delay, 1)) == 0:
+        if change.round % (_RECONCILE_EVERY * self._setup.transport.network.rounds_per_exchange) == 0:
             self._report_flows(change.round, blocks)
             self._warn_if_cut()
         for peer, report in change.notes:

@@ -156,8 +156,7 @@ class _Search:
         self._l1 = objective.l1
         self._bound = DualBound(objective, start.moments, self._penalized, start.rows, self._mean)
         self._gamma = np.zeros_like(x)  # the L1 penalty's duals
-        diagonal = np.diag(self._moments) if self._moments.ndim == 2 else self._moments
-        self._diagonal = np.where(diagonal > 0, diagonal, 1.0)[:, None]
+        self._diagonal = self._bound.diagonal
         self._mu = objective.loss.smoothing(lambda: start.bulk * float(self._mean("loss", x)[0]))
         self._mu_range = self._mu * (1 if objective.loss.smooth else _LEAST_MU), self._mu
         if start.warm and not objective.loss.smooth:

@@ -194,41 +194,6 @@ def _find_direction(rows: Rows, inverse: Rows, row: int, found: np.ndarray, plac
 
 
 @_compile
-def squares(matrix: Rows, v: np.ndarray) -> np.ndarray:
-    """Return vᵀ H v for each worker. A library's product would round differently with the number of workers."""
-    width = len(matrix.starts) - 1
-    u = np.empty((v.shape[1] // width, width))
-    totals = np.zeros((len(v), 1))
-    product = np.empty_like(u)
-    for i in range(len(v)):
-        if len(matrix.indices):
-            totals[i, 0] = _diagonal_square(matrix.values, v[i])
-            continue
-        _load(v[i], u)
-        product.fill(0)
-        _add_product(matrix, width, 1.0, u, product)
-        total = 0.0
-        for c in range(len(u)):
-            for j in range(width):
-                total += u[c, j] * product[c, j]
-        totals[i, 0] = abs(total)
-    return totals
-
-
-@_compile
-def _diagonal_square(diagonal: np.ndarray, v: np.ndarray) -> float:
-    k = len(v) // len(diagonal)
-    features = np.uint64(len(diagonal) - 1)
-    total = 0.0
-    for c in range(k):
-        start = np.uint64(c) * features
-        for j in range(features):
-            total += diagonal[j] * np.float64(v[start + j]) ** 2
-        total += diagonal[features] * np.float64(v[len(v) - k + c]) ** 2
-    return total
-
-
-@_compile
 def _ascend(
     shards: Shards,
     i: int,

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
-from torchdec.linear.sums import Mean
+from torchdec.linear.sums import Mean, diagonal_of
 from torchdec.tasks.objective import Objective
 
 _EPSILON = float(np.finfo(float).eps)
@@ -70,7 +70,7 @@ class DualBound:
     """
 
     def __init__(self, objective: Objective, moments: np.ndarray, penalized: np.ndarray, rows: int, mean: Mean) -> None:
-        squares = (np.diag(moments) if moments.ndim == 2 else moments)[:, None]
+        squares = diagonal_of(moments)[:, None]
         self._r = objective.weight_decay
         self._l1 = objective.l1
         self._rows = rows
@@ -78,7 +78,7 @@ class DualBound:
         self._penalized = penalized
         self._free = 1 - penalized
         self._sizes = np.sqrt(squares)
-        self._diagonal = np.where(squares > 0, squares, 1.0)
+        self.diagonal = np.where(squares > 0, squares, 1.0)
         self._free_moments = squares[:, 0] if penalized.any() else moments
 
     def __call__(self, u: np.ndarray, x: np.ndarray, known: float) -> float:
@@ -99,7 +99,7 @@ class DualBound:
 
     @cached_property
     def _whitening(self) -> Whitening:
-        return whitening(self._free_moments, self._diagonal)
+        return whitening(self._free_moments, self.diagonal)
 
     def _precise_value(self, duals: _Duals, x: np.ndarray, correction: np.ndarray) -> float:
         """Return D after a further correction, which is too small to be added to β in float64; or 0."""
@@ -153,7 +153,7 @@ class DualBound:
 
     def _left(self, duals: _Duals) -> float:
         """Return the length of u's unpenalised entries, as a share of the size of their terms."""
-        length = np.linalg.norm(self._unpenalized(duals.u) / self._diagonal**0.5)
+        length = np.linalg.norm(self._unpenalized(duals.u) / self.diagonal**0.5)
         return float(length and length / np.sqrt(duals.square))
 
     def _unpenalized(self, u: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ class DualBound:
 
         def change(v: np.ndarray) -> np.ndarray:
             c = self._free * forth(v.reshape(u.shape))
-            return back(self._unpenalized(self._mean("moved", c)[0]) + _DAMPING * self._diagonal * c).ravel()
+            return back(self._unpenalized(self._mean("moved", c)[0]) + _DAMPING * self.diagonal * c).ravel()
 
         steps = min(3 * int(self._free.sum()) * u.shape[1], _MOST_CORRECTION_STEPS)
         operator = LinearOperator((u.size, u.size), change, dtype=float)

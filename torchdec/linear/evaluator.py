@@ -9,12 +9,15 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdec.linear.rows import rows_of, targets_of
+from torchdec.tasks.loss import PiecewiseLinearLoss
 from torchdec.tasks.objective import Objective
 
 _MOST_SCORES = 2**22  # Both limits are for one pass over the rows.
 _MOST_POINTS = 32
 _FEW_POINTS = 8  # With fewer points or scores, finding the linear part costs more than it saves.
 _FEW_SCORES = 50_000
+_MANY_SCORES = 2**25  # Fewer are not worth compiling a kernel.
 
 
 class Evaluator:
@@ -44,14 +47,30 @@ class Evaluator:
                 features = features[remaining.numpy()]
                 targets = targets[remaining]
                 weights = weights[remaining]
+        is_many = is_tall and len(bias) > _MOST_POINTS and len(targets) * len(bias) > _MANY_SCORES
+        sums = self._compiled_sums if is_many and isinstance(self.objective.loss, PiecewiseLinearLoss) else self._sums
+        total += sums(features, targets, weights, weight, bias)
+        together = max(1, _MOST_SCORES // max(weight[:1].numel(), 1))
+        penalties = torch.cat([self.objective.penalty(w.flatten(1)) for w in weight.split(together)])
+        total.div_(len(self.targets)).add_(penalties)
+        return total + self.objective.penalty(bias) if self.objective.penalize_bias else total
+
+    def _sums(self, features: Any, targets: Tensor, weights: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        """Return the rows' summed loss at each point."""
         together = min(max(1, _MOST_SCORES // (max(features.shape) * bias.shape[1])), _MOST_POINTS)
-        for part, w, b in zip(total.split(together), weight.split(together), bias.split(together), strict=True):
+        sums = []
+        for w, b in zip(weight.split(together), bias.split(together), strict=True):
             outputs = scores(features, w.flatten(0, 1), b.flatten()).view(len(targets), *b.shape)
-            part += weights @ self.objective.loss.values(outputs, targets[:, None].expand(-1, len(b)))
-            part.div_(len(self.targets)).add_(self.objective.penalty(w.flatten(1)))
-            if self.objective.penalize_bias:
-                part += self.objective.penalty(b)
-        return total
+            sums.append(weights @ self.objective.loss.values(outputs, targets[:, None].expand(-1, len(b))))
+        return torch.cat(sums)
+
+    def _compiled_sums(self, features: Any, targets: Tensor, weights: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        from torchdec.linear import piecewise_linear  # It loads Numba.
+
+        kinks, slopes = targets_of(self.objective.loss, targets.numpy())
+        slopes *= weights.numpy()[:, None]
+        points = (t.detach()[:, 0].numpy() for t in (weight, bias))
+        return torch.from_numpy(piecewise_linear.sums(rows_of(features), kinks, slopes, *points))
 
     def _linear_part(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """Return, at each point, the summed loss of the rows that meet no kink; and which the other rows are."""
@@ -79,7 +98,7 @@ class Evaluator:
     def row_squares(self) -> np.ndarray:
         """Each ‖row‖², counting the bias's constant 1."""
         x = self.features
-        squares = x.multiply(x).sum(axis=1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x)
+        squares = x.power(2) @ np.ones(x.shape[1]) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x)
         return squares.astype(np.float64) + 1
 
 

@@ -20,8 +20,8 @@ class GlobalAscent:
     def __init__(self, objective: Objective, features: Any, targets: np.ndarray, weights: np.ndarray) -> None:
         self._order = order = np.random.default_rng(0).permutation(len(targets))
         identity = sparse.eye_array(features.shape[1] + 1, format="csr")
-        rows = features[order], targets[order], weights[order]
-        self._shards = shards_of(objective, rows, [len(order)], identity, decay=0.0, l1=0.0, dtype=np.float64)
+        rows = features, targets, weights
+        self._shards = shards_of(objective, rows, [len(order)], identity, decay=0, l1=0, dtype=np.float64, order=order)
         self._calls = 0
 
     def improve(self, beta: np.ndarray, x: np.ndarray, eta: float, passes: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The proximal step of a `ProximalMethod` on a linear task, in the place of its gradient steps."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdec._compat.metric import recompute_pull
 from torchdec.engine.engine import Engine
 from torchdec.engine.solver import Context, LocalSolver, Steps
-from torchdec.linear import dual_ascent, threads
+from torchdec.linear import dual_ascent, metric_kernels, threads
 from torchdec.linear.preconditioner import RIDGE, Preconditioner, basis, flattened, per_output
 from torchdec.linear.rows import rows_of
 from torchdec.linear.shards import shards_of
@@ -91,7 +91,8 @@ class ProximalSolver(LocalSolver):
         workers = len(block.x)
         if self._ridge != RIDGE and block.part(MetricState) is None:
             block.add_part(MetricState(self._ridge))
-            self._change_metric(block.part(ProximalState))
+            if saved := block.part(ProximalState):
+                recompute_pull(self.shards, self._inverse, saved.beta.numpy(), saved.pull.numpy())
         duals = block.part(ProximalState) or block.add_part(
             ProximalState(
                 beta=block.x.new_zeros(workers, self._largest_size * self.shards.outputs),
@@ -100,36 +101,22 @@ class ProximalSolver(LocalSolver):
             )
         )
 
-        def solve(eta: Tensor, gain: float, is_active: np.ndarray) -> None:
+        def solve(eta: Tensor, gain: float, is_active: np.ndarray, most_passes: int | None) -> None:
             seed = int(uniform(context.round, "passes")[0] * 2**32)
             arrays = [t.numpy() for t in (eta, block.x, block.state.y, duals.pull, duals.beta, duals.gamma)]
             count = threads.num_threads_for(self._multiplications, workers)
-            passes = context.workload.calls
+            passes = min(context.workload.calls, most_passes or context.workload.calls)
             threads.run(dual_ascent.proximal_steps, count, self.shards, passes, seed, gain, is_active, *arrays)
 
         def gradient() -> Tensor:
             return duals.pull + self._own_decay_gradient(block.x) if self._own_decay.any() else duals.pull
 
         assert isinstance(context.method, ProximalMethod)
-        offered = RowSolver(solve, gradient, self._squares, self._distance, *self._scales, self._has_link(context))
+        scales = self._distance, *self._scales
+        offered = RowSolver(solve, gradient, self._squares, self._close_in, *scales, self._has_link(context))
         context.method.proximal_step(block, context.clock(block), offered)
         block.step_size = float(block.state.eta[0])
         return Steps(context.local_steps)
-
-    def _change_metric(self, duals: ProximalState | None) -> None:
-        """Compute `pull` from β again, if it was saved with another H. There is no penalty, and H is dense."""
-        if duals is None:
-            return
-        shards = self.shards
-        shape = len(shards.targets), len(self._inverse)
-        if len(shards.indices):
-            rows = sparse.csr_array((shards.values, shards.indices, shards.starts.astype(np.int64)), shape)
-        else:
-            rows = shards.values.reshape(shape)
-        for worker, (start, stop) in enumerate(pairwise(shards.bounds)):
-            beta = duals.beta[worker].numpy().reshape(-1, shards.outputs)[: stop - start]
-            gradient = (shards.weights[start:stop, None] * beta).T @ rows[start:stop]
-            duals.pull[worker] = torch.from_numpy(flattened((gradient @ self._inverse)[None]))[0]
 
     def _own_decay_gradient(self, x: Tensor) -> Tensor:
         """Return H⁻¹ times the gradient of that part of the weight decay in which this rank differs from the mean.
@@ -150,7 +137,10 @@ class ProximalSolver(LocalSolver):
         return linked[context.own_workers.start : context.own_workers.stop]
 
     def _squares(self, v: Tensor) -> Tensor:
-        return torch.from_numpy(dual_ascent.squares(self._matrix, v.numpy()))
+        return torch.from_numpy(metric_kernels.squares(self._matrix, v.numpy()))[:, None]
+
+    def _close_in(self, trail: Tensor, leader: Tensor, shares: np.ndarray) -> np.ndarray:
+        return metric_kernels.close_in(self._matrix, trail.numpy(), leader.numpy(), shares)
 
 
 def row_duals(engine: Engine, sizes: list[int], outputs: int) -> np.ndarray | None:

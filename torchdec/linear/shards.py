@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchdec.linear import dual_ascent, formulas
+from torchdec.linear import dual_ascent, formulas, sparse_kernels
 from torchdec.linear.rows import Rows, rows_of, targets_of
 from torchdec.tasks.objective import Objective
 
@@ -22,14 +22,18 @@ def shards_of(
     decay: float,
     l1: float,
     dtype: Any,
+    order: np.ndarray | None = None,
 ) -> dual_ascent.Shards:
-    """Return the features, targets and weights in `rows` as shards of these `sizes`.
+    """Return the features, targets and weights in `rows` as shards of these `sizes`, after putting them in `order`.
 
     `inverse` is H⁻¹, which is dense or diagonal. `dtype` is that in which the duals are kept.
     """
     features, targets, weights = rows
     is_diagonal = sparse.issparse(inverse)
-    packed = _with_constant(sparse.csr_array(features) if is_diagonal else features, float(objective.fit_intercept))
+    if order is not None:
+        targets, weights = targets[order], weights[order]
+    features = sparse.csr_array(features) if is_diagonal else features
+    packed = _with_constant(features, order, float(objective.fit_intercept))
     packed_inverse = rows_of(inverse)
     squares = dual_ascent.row_squares(packed, packed_inverse)
     squares[squares == 0] = _LEAST_SQUARE
@@ -64,15 +68,16 @@ def shards_of(
     )
 
 
-def _with_constant(features: Any, constant: float) -> Rows:
-    """Return the rows with the bias's constant as their last column."""
-    count = features.shape[0]
+def _with_constant(features: Any, order: np.ndarray | None, constant: float) -> Rows:
+    """Return the rows, in this order, with the bias's constant as their last column."""
+    count, width = features.shape
     if not sparse.issparse(features):
-        return rows_of(np.hstack([features, np.full((count, 1), constant)]))
-    last = sparse.csr_array(
-        (np.full(count, constant), np.zeros(count, np.int32), np.arange(count + 1, dtype=np.int32)), (count, 1)
-    )
-    return rows_of(sparse.hstack([sparse.csr_array(features), last], format="csr"))
+        return rows_of(np.hstack([features if order is None else features[order], np.full((count, 1), constant)]))
+    given = rows_of(sparse.csr_array(features))
+    size = features.nnz + count
+    packed = Rows(np.empty(size), np.empty(size, np.uint32), np.zeros(count + 1, np.uint64))
+    sparse_kernels.append_column(given, np.arange(count) if order is None else order, width, constant, packed)
+    return packed
 
 
 def _used_columns(rows: Rows, bounds: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,3 +45,18 @@ def sparse_products(rows: Rows, weights: np.ndarray, width: int) -> np.ndarray:
             for second in range(starts[row], starts[row + 1]):
                 products[i, indices[second]] += weighted * values[second]
     return products
+
+
+@_compile
+def append_column(rows: Rows, order: np.ndarray, column: int, value: float, out: Rows) -> None:
+    """Write the rows to `out` in this order, each with one more entry."""
+    at = np.uint64(0)
+    for place, row in enumerate(order):
+        for entry in range(rows.starts[row], rows.starts[row + 1]):
+            out.values[at] = rows.values[entry]
+            out.indices[at] = rows.indices[entry]
+            at += np.uint64(1)
+        out.values[at] = value
+        out.indices[at] = column
+        at += np.uint64(1)
+        out.starts[place + 1] = at

@@ -34,6 +34,10 @@ def moments(a: Any, weights: np.ndarray) -> np.ndarray:
     return _with_bias(a.T @ weighted, weights @ a, count)
 
 
+def diagonal_of(moments: np.ndarray) -> np.ndarray:
+    return np.diag(moments) if moments.ndim == 2 else moments
+
+
 def _with_bias(products: np.ndarray, sums: np.ndarray, count: float) -> np.ndarray:
     return np.block([[products, sums[:, None]], [sums, count]])
 

@@ -13,7 +13,7 @@ from torchdec.engine.solver import LocalSolver
 from torchdec.linear import preconditioner, reference
 from torchdec.linear.certificate import Certificate, Start, certify
 from torchdec.linear.evaluator import Evaluator, scores
-from torchdec.linear.sums import Sums, moments, on_all_ranks
+from torchdec.linear.sums import Sums, diagonal_of, moments, on_all_ranks
 from torchdec.methods import Method, Scale
 from torchdec.optim import DecentralizedOptimizer, engine_of
 from torchdec.support.memory import require_memory
@@ -159,7 +159,7 @@ class LinearTask(SupervisedTask):
     @property
     def feature_sizes(self) -> np.ndarray:
         """The features' root mean squares."""
-        return np.sqrt(_diagonal(self._moments))[:-1]
+        return np.sqrt(diagonal_of(self._moments))[:-1]
 
     def _require_no_underflow(self) -> None:
         """A feature whose square is 0 would pass for empty. Without a penalty, the optimum may use it all the same."""
@@ -188,10 +188,10 @@ class LinearTask(SupervisedTask):
         stats = self._target_stats if method.trims_targets else ShardedTargets(self.targets, self.layout, trims=False)
         distance = self._row_square / self.objective.loss.scale(self._row_square, stats)
         has_ridge = self.weight_decay or self.l1 or not method.undoes_correlations
-        pooled = self._moments if self._has_full_metric else _diagonal(self._moments)
+        pooled = self._moments if self._has_full_metric else diagonal_of(self._moments)
         ridge = preconditioner.RIDGE if has_ridge else preconditioner.LEAST_RIDGE
         h = preconditioner.from_moments(pooled, decay, distance, ridge)
-        own_rows = self.features[rows], self.targets[rows], self.weights[rows]
+        own_rows = self._features(rows), self.targets[rows], self.weights[rows]
         lr = optimizer.defaults["lr"] and optimizer.defaults["lr"] * self.scale().value
         return ProximalSolver(
             engine_of(optimizer), self.objective, own_rows, self.sizes, self.layout.mean_size, h, distance, lr
@@ -236,7 +236,3 @@ class LinearTask(SupervisedTask):
     def _features(self, rows: slice) -> Any:
         """A sparse slice is a copy, also of the whole."""
         return self.features if rows.stop - rows.start == len(self.targets) else self.features[rows]
-
-
-def _diagonal(moments: np.ndarray) -> np.ndarray:
-    return np.diag(moments) if moments.ndim == 2 else moments

@@ -69,10 +69,6 @@ def weights_of(block: Block) -> Tensor:
     return block.weights.clamp(min=LEAST_WEIGHT)
 
 
-def average(block: Block, tracker: Tensor, neighbours: Neighbours, drawn: float, gains: np.ndarray) -> None:
-    block.shift_dual(neighbours, tracker, weights=gains, columns=slice_of(block, drawn))
-
-
 def gains_of(neighbours: Neighbours, numbers: Tensor, local_steps: int) -> np.ndarray:
     """Return a weight for each link end. The second column of the message's `numbers` has the workers' weights."""
     weights = as_array(numbers)[:, 1]

@@ -25,7 +25,7 @@ from torchdec.compressors.codecs import BFloat16, UniformQuantizer
 from torchdec.compressors.modulo import ModuloQuantizer
 from torchdec.methods.base import Method
 from torchdec.methods.block import Block
-from torchdec.methods.mixing_speed import LINK_WEIGHT, MOMENTUM, GraphHistory
+from torchdec.methods.mixing_speed import LINK_WEIGHT, MOMENTUM, MixingRate
 from torchdec.mixing import LinkEnds, Message, Neighbours
 from torchdec.mixing.message import select_rows
 from torchdec.mixing.product import column
@@ -34,6 +34,7 @@ from torchdec.networks import Network
 LATE_SHARE = 0.7  # of the weights, with overlap. The steps since a message was sent have pulled the same way.
 MOST_LINK_NUMBERS = 2**25  # links × parameters, above which a dense round has no momentum by default
 SPARSE_LINKS_PER_WORKER = 2
+NEARLY_COMPLETE = 0.75  # If every worker has links to this share of the others, a momentum only slows the averaging.
 X_BITS = 7
 TRACKER_BITS = 6
 MOMENTA = ("vector 0", "vector 1")  # the names of μ in the link state, for x and for the tracker
@@ -67,27 +68,37 @@ class LinkMixing(Method):
         return (ModuloQuantizer(X_BITS), self.tracker_codec, BFloat16()) if compress else ()
 
     def link_copies(self, links: float, workers: int, size: int) -> float:
-        # A round's tables are made while the last round's are still there.
-        return 2 * 2 * self.tables_with_momentum * links if self._has_momentum(links, workers, size) else 0
+        least_degree = workers - 1 - (workers * (workers - 1) / 2 - links)  # One worker may lack all missing links.
+        if not self._has_momentum(links, workers, size, least_degree):
+            return 0
+        return 2 * 2 * self.tables_with_momentum * links  # A round's tables are made while the last's are still there.
 
     def rejoin(self, block: Block, x: Tensor) -> None:
         block.x.copy_(x)
         block.link_state.weight = np.zeros(len(block.neighbours.ends))
         block.link_state.age = np.zeros(len(block.neighbours.ends), np.int64)
 
-    def _has_momentum(self, links: float, workers: int, size: int) -> bool:
+    def _has_momentum(self, links: float, workers: int, size: int, least_degree: float) -> bool:
         if self.link_momentum is not None:
             return self.link_momentum
-        return links <= SPARSE_LINKS_PER_WORKER * workers or links * size <= MOST_LINK_NUMBERS
+        if links <= SPARSE_LINKS_PER_WORKER * workers:
+            return True
+        return links * size <= MOST_LINK_NUMBERS and least_degree < NEARLY_COMPLETE * (workers - 1)
 
     def _has_momentum_now(self, block: Block) -> bool:
         ends = block.neighbours.ends
-        return self._has_momentum(len(ends.links.first), ends.num_workers, block.x.shape[1])
+        return self._has_momentum(len(ends.links.first), ends.num_workers, block.x.shape[1], ends.least_degree)
 
-    def _history(self, block: Block) -> GraphHistory:
-        if block.memo is None or block.memo.network is not block.neighbours.network:
-            block.memo = GraphHistory(block.neighbours.network)
+    def _mixing(self, block: Block) -> MixingRate:
+        network = block.neighbours.network
+        if block.memo is None or block.memo.history.network is not network:
+            block.memo = MixingRate(network, self._most_momentum(block), self._pull_of_probes)
         return block.memo
+
+    @staticmethod
+    def _pull_of_probes(rate: float, activity: float) -> float:
+        """Return the pull times γ with which `MixingRate` tries the network. With 0 it tries none."""
+        return 0.0
 
     def _most_momentum(self, block: Block) -> float:
         """Return the run's limit on θ₀. Late messages and sparse ones would be unstable with more than ½."""
@@ -100,7 +111,7 @@ class LinkMixing(Method):
         """Return θ₀ for the block's links."""
         if self._most_momentum(block) <= MOMENTUM or not self._has_momentum_now(block):
             return MOMENTUM
-        history = self._history(block)
+        history = self._mixing(block).history
         held = history.held(history.exchange_of(block.neighbours.round))
         return MOMENTUM if held is None else held.momentum
 

@@ -25,6 +25,8 @@ FIRST_RATE = 0.16
 RATE_WINDOW = 0.25  # of the rounds so far
 LONGEST_WINDOW = 60  # rounds
 LARGEST_RATE = 3.0
+LEAST_RATE = 0.001
+LEAST_ACTIVITY = 0.1
 _PROBES = 4
 _NOISE = 0.01  # It gives the probes a part in directions that were quick before the network changed.
 _NOISE_ROUNDS = 16
@@ -39,8 +41,9 @@ class HeldGraph(NamedTuple):
 
     def rate(self, momentum: float) -> float:
         """Return by how much a round lowers the logarithm of the slowest disagreement."""
-        roots = np.roots([1, -(1 + momentum) * (1 - self.eigenvalue), momentum])
-        return _rounded(-math.log(max(np.abs(roots).max(), math.exp(-LARGEST_RATE))))
+        half = (1 + momentum) * abs(1 - self.eigenvalue) / 2
+        root = half + math.sqrt(half**2 - momentum) if half**2 > momentum else math.sqrt(momentum)
+        return _rounded(-math.log(max(root, math.exp(-LARGEST_RATE))))
 
 
 class GraphHistory:
@@ -49,7 +52,7 @@ class GraphHistory:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._original = network.original if isinstance(network, Renumbered) else network  # Ranks make no difference.
-        self._stride = max(network.delay, 1)
+        self._stride = network.rounds_per_exchange
         self._last = -math.inf
         self._links: Links | None = None
         self._age = 0
@@ -92,9 +95,7 @@ class MixingRate:
         pull_of: gives the pull times the gain γ that a method would use, from the rate and the activity.
 
     Attributes:
-        rate: by how much a round has lately lowered the logarithm of their disagreement.
-        pulled_rate: the same for probes that also step along a tracker, which is pulled. Below 0, the pull is unstable.
-        activity: the share of the workers that have lately had a link in a round.
+        pulled_rate: the `rate` of probes that also step along a tracker, which is pulled. Below 0, they drift apart.
     """
 
     def __init__(
@@ -105,6 +106,16 @@ class MixingRate:
         self._pull_of = pull_of
         self._begin()
 
+    @property
+    def rate(self) -> float:
+        """By how much a round has lately lowered the logarithm of the probes' disagreement."""
+        return max(self._rate, LEAST_RATE)
+
+    @property
+    def activity(self) -> float:
+        """The share of the workers that have lately had a link in a round."""
+        return max(self._activity, LEAST_ACTIVITY)
+
     def advance_to(self, k: int) -> None:
         """Take in the graphs up to that of round k."""
         last = self.history.exchange_of(k)
@@ -113,14 +124,14 @@ class MixingRate:
         while self._next <= last:
             rate, pulled_rate, activity = self._measure(self._next)
             share = 1 / (1 + min(RATE_WINDOW * self._next, LONGEST_WINDOW))
-            self.rate += share * (min(rate, LARGEST_RATE) - self.rate)
+            self._rate += share * (min(rate, LARGEST_RATE) - self._rate)
             self.pulled_rate += share * (min(pulled_rate, LARGEST_RATE) - self.pulled_rate)
-            self.activity += share * (activity - self.activity)
+            self._activity += share * (activity - self._activity)
             self._next += 1
 
     def _begin(self) -> None:
-        self.rate = self.pulled_rate = FIRST_RATE
-        self.activity = 1.0
+        self._rate = self.pulled_rate = FIRST_RATE
+        self._activity = 1.0
         self._next = 0
         self._plain, self._pulled = (_Probes(self.history.network.num_workers) for _ in range(2))
 
@@ -196,7 +207,8 @@ def _average_probes(
 ) -> tuple[float, float, np.ndarray, np.ndarray]:
     """Take one exchange, and scale the probes to a typical entry of 1. Return the rate, activity and link state.
 
-    With a `pull`, the second half of the probes are the trackers of the first, where the losses are flat.
+    With a `pull`, the second half of the probes are the trackers of the first, where the losses are flat. The first
+    half then extrapolates too.
     """
     n, width = probes.shape
     count = present.sum()
@@ -211,6 +223,7 @@ def _average_probes(
     for c in range(half if pull else 0):
         probes[:, c] -= _TRACKER_UNIT * probes[:, half + c] * (degree > 0)
     before = probes.copy()
+    total = np.zeros(n)
 
     keys = first * n + second
     momenta = np.empty((len(first), width + 1))
@@ -220,6 +233,8 @@ def _average_probes(
         while at < len(former_keys) and former_keys[at] < keys[link]:
             at += 1
         weight = momenta[link, width] = LINK_WEIGHT / (degree[i] + degree[j])
+        total[i] += weight
+        total[j] += weight
         lasts = at < len(former_keys) and former_keys[at] == keys[link]
         theta = momentum * min(1.0, former[at, width] / weight) ** 0.5 if lasts else 0.0
         for c in range(width):
@@ -230,11 +245,16 @@ def _average_probes(
             probes[i, half + c] += pull / _TRACKER_UNIT * weight * momenta[link, c]
             probes[j, half + c] -= pull / _TRACKER_UNIT * weight * momenta[link, c]
 
+    for link in range(len(first)):
+        for c in range(width):
+            momenta[link, c] = momenta[link, c] + probes[first[link], c] - probes[second[link], c]
+    for i in range(n if pull else 0):
+        for c in range(half if 0 < total[i] < LINK_WEIGHT / 2 else 0):
+            probes[i, c] += (LINK_WEIGHT / 2 / total[i] - 1) * (probes[i, c] - before[i, c])
+
     size = np.sqrt((probes * probes).mean())
     if not size > 0:
         return LARGEST_RATE, 1.0, keys[:0], momenta[:0]
-    for link in range(len(first)):
-        for c in range(width):
-            momenta[link, c] = (momenta[link, c] + probes[first[link], c] - probes[second[link], c]) / size
+    momenta[:, :width] /= size
     probes /= size
     return np.log(size_before / size), (degree > 0).sum() / count, keys, momenta

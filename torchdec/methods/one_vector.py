@@ -155,7 +155,8 @@ class OneVector(FormerJointMembers, Method):
             gains = gradient_offset.gains_of(neighbours, numbers, clock.T)
             drawn = gradient_offset.draw(_exchange_of(neighbours))
             for adaptive, tracker in zip(_adaptive(blocks), trackers, strict=True):
-                gradient_offset.average(adaptive, tracker, neighbours, drawn, gains)
+                columns = gradient_offset.slice_of(adaptive, drawn)
+                adaptive.shift_dual(neighbours, tracker, weights=gains, columns=columns)
         if not blocks[0].overlap:
             self.begin_steps(blocks)
 
@@ -211,7 +212,7 @@ def _trackers(blocks: Blocks) -> Message:
 
 
 def _exchange_of(neighbours: Neighbours) -> int:
-    return neighbours.round // max(neighbours.network.delay, 1)
+    return neighbours.round // neighbours.network.rounds_per_exchange
 
 
 def _adaptive(blocks: Blocks) -> Blocks:
@@ -245,6 +246,30 @@ def _pulls(neighbours: Neighbours, numbers: Tensor, distances: np.ndarray) -> np
     return np.minimum(np.where(lasts, PULL_ON_PERSISTENT_LINKS, PULL_ON_NEW_LINKS), allowed)
 
 
+def _split(pulls: np.ndarray, neighbours: Neighbours) -> tuple[np.ndarray, np.ndarray]:
+    """Return each worker's factor from W x to V x, or 0 if its links pull unlike; and which link ends that leaves."""
+    worker = neighbours.ends.worker
+    factors = np.zeros(len(neighbours.ends.own))
+    factors[worker] = pulls
+    factors[worker[factors[worker] != pulls]] = 0
+    return factors, pulls != factors[worker]
+
+
+def _apply(blocks: Blocks, x: Tensor, pulls: np.ndarray, neighbours: Neighbours, scratch: Tensor | None = None) -> None:
+    """Update p and x of the blocks whose columns the message's x has. Most links are read only once."""
+    factors, is_left = _split(pulls, neighbours)
+    sizes = [block.x.shape[1] for block in blocks]
+    if is_left.any():
+        weights = (pulls * neighbours.link_weights)[is_left]
+        v_x = neighbours.only(is_left).gossip(x, scratch=scratch, weights=weights)
+        for block, pulled in zip(blocks, v_x.split(sizes, dim=1), strict=True):
+            block.state.p.add_(pulled.to(block.x))
+    for block, columns in zip(blocks, neighbours.gossip(x, scratch=scratch).split(sizes, dim=1), strict=True):
+        w_x = columns.to(block.x)
+        block.state.p.addcmul_(w_x, column(factors, w_x)).mul_(MEMORY)
+        block.x.sub_(w_x)
+
+
 def _length(parts: list[Tensor]) -> Tensor:
     """Return each worker's norm over all these tensors, as a column."""
     dtype = reduce(torch.promote_types, [part.real.dtype for part in parts], torch.float32)
@@ -256,9 +281,7 @@ def _mix_exactly(blocks: Blocks, models: Sequence[Tensor], neighbours: Neighbour
     squares = sum(x.shape[1] * neighbours.distances(x) ** 2 for x in models)
     pulls = _pulls(neighbours, numbers, np.sqrt(squares))
     for block, x in zip(blocks, models, strict=True):
-        block.state.p.add_(neighbours.gossip(x, scratch=block.scratch, weights=pulls * neighbours.link_weights))
-        block.state.p.mul_(MEMORY)
-        block.x.sub_(neighbours.gossip(x, scratch=block.scratch))
+        _apply([block], x, pulls, neighbours, block.scratch)
 
 
 def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours, numbers: Tensor) -> None:
@@ -271,16 +294,7 @@ def _mix_packed(blocks: Blocks, x: Tensor, neighbours: Neighbours, numbers: Tens
     np.maximum.at(seen, own, distances)
     first.distance = torch.from_numpy(seen[:, None]).to(first.expected_distance)
 
-    pulls = _pulls(neighbours, numbers, distances * x.shape[1] ** 0.5)
-    w_x = neighbours.gossip(x)
-    if len(set(own.tolist())) == len(own):  # With one link a worker, a second reading of the message can be saved.
-        v_x = w_x * column(np.bincount(own, pulls, len(w_x)), w_x)
-    else:
-        v_x = neighbours.gossip(x, weights=pulls * neighbours.link_weights)
-    sizes = [block.x.shape[1] for block in blocks]
-    for block, mixed, pulled in zip(blocks, w_x.split(sizes, dim=1), v_x.split(sizes, dim=1), strict=True):
-        block.state.p.add_(pulled.to(block.x)).mul_(MEMORY)
-        block.x.sub_(mixed.to(block.x))
+    _apply(blocks, x, _pulls(neighbours, numbers, distances * x.shape[1] ** 0.5), neighbours)
 
 
 def _mix_moments(blocks: Blocks, codes: Tensor, neighbours: Neighbours) -> None:

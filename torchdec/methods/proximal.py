@@ -13,11 +13,12 @@ from torchdec.methods.block import Block, Clock
 class RowSolver(NamedTuple):
     """What the solver offers in one round. All lengths are in its metric H."""
 
-    solve: Callable[
-        [Tensor, float, np.ndarray], None
-    ]  # takes the step, from the column η, the gain γ and who is active
+    # It takes the step, from the column η, the gain γ, who is active, and a limit on the passes below `local_steps`.
+    solve: Callable[[Tensor, float, np.ndarray, int | None], None]
     gradient: Callable[[], Tensor]  # H⁻¹ times each worker's gradient, as the last step has found it
     squares: Callable[[Tensor], Tensor]  # each row's ‖·‖²_H, as a column in float64
+    # It moves each row of the first tensor toward the second by a share, and returns their squared distances before.
+    close_in: Callable[[Tensor, Tensor, np.ndarray], np.ndarray]
     distance: float  # the size of a typical output
     unit: float  # the η with which a step along a typical row moves its output that far
     mean_size: float  # of the shards

@@ -17,26 +17,30 @@ from torchdec.compressors.modulo import ModuloQuantizer, TrackerModuloState
 from torchdec.methods import link_mixing
 from torchdec.methods.block import Block, Clock
 from torchdec.methods.link_mixing import LinkMixing
-from torchdec.methods.mixing_speed import MOMENTUM, GraphHistory, MixingRate
+from torchdec.methods.mixing_speed import MOMENTUM, MixingRate
 from torchdec.methods.proximal import ProximalMethod, RowSolver
 from torchdec.methods.state import DualState
 from torchdec.mixing import Message, Neighbours
 from torchdec.mixing.product import as_array, column
 
 FIRST_ETA = 24.0  # in the solver's unit
+LARGE_SHARD = 100  # rows. Larger shards have smoother losses, so their first η is larger.
 MOST_SWING = 1000.0  # how far a typical row's β can move its own output, in the task's unit of distance
 MOST_DECAY = 0.25  # η times the largest curvature of the weight decay
+FAST_SPEED = 1.0  # σ on a fast network. It is less on a slow one, and more on a held graph with a higher momentum.
 LARGEST_GAIN = 1.6
 GAIN_ROUNDS = 150
 FAST_RATE = 0.16  # From this rate of mixing on, γ and η are not lowered.
-LEAST_RATE = 0.001
-LEAST_ACTIVITY = 0.1
 GAIN_POWER = 0.7
 SPEED_POWER = 0.5
 GAIN_PER_DAMPING = 3.5  # γ over 1 − θ₀
 DAMPING_POWER = 0.6
 PULL = 0.3
 PULL_TIMES_GAIN = 0.2  # Above 0.26, matchings would be unstable.
+SAFE_PULL_TIMES_GAIN = 0.04
+FULL_DRIFT = 0.02  # If the pulled probes drift apart at this rate or faster, γ is the safe one.
+SAFE_GAIN_POWER = 2.0
+LEAST_SAFE_GAIN = 0.15
 PULL_BELOW_RATE = 0.25
 FULL_PULL_RATE = 0.17
 EXTRAPOLATION_BUDGET = 0.5  # of ε
@@ -46,8 +50,9 @@ IDLE_BUDGET = 16.0  # of ε. If it binds, workers that are idle for long drift f
 QUICK_RISE = 4  # On a fast network, η may rise so many times as quickly as it may fall.
 BALANCE = 0.24
 # Rows that are too wide for a full H are nearly orthogonal, so their duals settle quickly and x should take long steps.
-WIDE_FIRST_ETA = 3.0  # in the task's unit of distance
-WIDE_BALANCE = 0.33
+WIDE_FIRST_ETA = 0.7  # in the task's unit of distance
+WIDE_BALANCE = 0.4
+WIDE_PASSES = 2
 TRAIL_WINDOW = 1.0
 FAST_TRAIL_WINDOW = 0.6
 BUDGET_ROUNDS = 200
@@ -102,7 +107,8 @@ class ProximalForm(ProximalMethod, LinkMixing):
     def proximal_step(self, block: Block[State], clock: Clock, solver: RowSolver) -> None:
         _balance(block, clock, solver)
         before = None if solver.is_active.all() else block.x[torch.from_numpy(~solver.is_active)]
-        solver.solve(block.state.eta, block.state.first_gain, solver.is_active)
+        passes = WIDE_PASSES if solver.is_wide else None
+        solver.solve(block.state.eta, block.state.first_gain, solver.is_active, passes)
         if before is not None:
             _hold_back(block, clock, solver, before)
         block.cache = Step(solver, solver.gradient())
@@ -124,9 +130,9 @@ class ProximalForm(ProximalMethod, LinkMixing):
 
         mixing = self._follow_network(block, clock.k + 1)
         longest = EXTRAPOLATION_BUDGET * _budget(solver, clock)
-        link_mixing.extrapolate(block, movement, longest, solver.lengths, gain=2 - max(mixing.activity, LEAST_ACTIVITY))
-        pull = _pull(mixing.rate, state.first_gain)
-        if pull and mixing.pulled_rate > 0 and self._momentum(block) == MOMENTUM and not block.overlap:
+        link_mixing.extrapolate(block, movement, longest, solver.lengths, gain=2 - mixing.activity)
+        pull = _pull(mixing.rate, state.first_gain, is_stable=mixing.pulled_rate > 0)
+        if pull and self._momentum(block) == MOMENTUM and not block.overlap:
             gains = pull / np.maximum(own, theirs)
             link_mixing.pull_together(block, message[0], gains, gains * _budget(solver, clock), solver.lengths)
         is_active = column(solver.is_active, block.x)
@@ -140,24 +146,19 @@ class ProximalForm(ProximalMethod, LinkMixing):
         super().rejoin(block, x)
         block.state.answer.copy_(x)
 
-    def _mixing(self, block: Block) -> MixingRate:
-        network = block.neighbours.network
-        if block.memo is None or block.memo.history.network is not network:
-            block.memo = MixingRate(network, self._most_momentum(block), _pull_times_gain)
-        return block.memo
-
-    def _history(self, block: Block) -> GraphHistory:
-        return self._mixing(block).history
+    @staticmethod
+    def _pull_of_probes(rate: float, activity: float) -> float:
+        gain = _usual_gain(rate, activity)
+        return gain * _pull(rate, gain)
 
     def _follow_network(self, block: Block[State], k: int) -> MixingRate:
         """Set γ and σ for round k, from the graphs up to the block's. Return what was measured of those."""
         mixing = self._mixing(block)
         mixing.advance_to(block.neighbours.round)
-        activity = max(mixing.activity, LEAST_ACTIVITY)
         quickness = _quickness(mixing.rate, mixing.activity)
         damping = 1 - self._momentum(block)
-        share = min(quickness**GAIN_POWER, 1 / math.sqrt(1 + activity * k / GAIN_ROUNDS))
-        block.state.first_gain = min(LARGEST_GAIN * share, GAIN_PER_DAMPING * damping)
+        falling = LARGEST_GAIN / math.sqrt(1 + mixing.activity * k / GAIN_ROUNDS)
+        block.state.first_gain = min(_gain(mixing), falling, GAIN_PER_DAMPING * damping)
         has_more_momentum = damping < 1 - MOMENTUM
         block.state.speed = ((1 - MOMENTUM) / damping) ** DAMPING_POWER if has_more_momentum else quickness**SPEED_POWER
         return mixing
@@ -165,18 +166,23 @@ class ProximalForm(ProximalMethod, LinkMixing):
 
 def _quickness(rate: float, activity: float) -> float:
     """A worker without a link takes no step, so what counts is the rate in the rounds in which it has one."""
-    return min(max(rate, LEAST_RATE) / max(activity, LEAST_ACTIVITY) / FAST_RATE, 1)
+    return min(rate / activity / FAST_RATE, 1)
 
 
-def _pull(rate: float, gain: float) -> float:
+def _usual_gain(rate: float, activity: float) -> float:
+    return LARGEST_GAIN * _quickness(rate, activity) ** GAIN_POWER
+
+
+def _gain(mixing: MixingRate) -> float:
+    """Return γ before it falls with the rounds. Where the pulled probes drift apart, the usual one is too large."""
+    usual = _usual_gain(mixing.rate, mixing.activity)
+    safe = max(LARGEST_GAIN * _quickness(mixing.rate, 1) ** SAFE_GAIN_POWER, LEAST_SAFE_GAIN)
+    return usual * min(safe / usual, 1) ** min(max(-mixing.pulled_rate / FULL_DRIFT, 0), 1)
+
+
+def _pull(rate: float, gain: float, is_stable: bool = True) -> float:
     share = min(max(PULL_BELOW_RATE - rate, 0) / (PULL_BELOW_RATE - FULL_PULL_RATE), 1)
-    return share * min(PULL, PULL_TIMES_GAIN / gain)
-
-
-def _pull_times_gain(rate: float, activity: float) -> float:
-    """Return that product as it is before γ falls with the rounds."""
-    gain = LARGEST_GAIN * _quickness(rate, activity) ** GAIN_POWER
-    return gain * _pull(rate, gain)
+    return share * min(PULL, (PULL_TIMES_GAIN if is_stable else SAFE_PULL_TIMES_GAIN) / gain)
 
 
 def _hold_back(block: Block[State], clock: Clock, solver: RowSolver, before: Tensor) -> None:
@@ -192,30 +198,27 @@ def _budget(solver: RowSolver, clock: Clock) -> float:
     return solver.distance / (1 + clock.k / BUDGET_ROUNDS)
 
 
+def _first_eta(solver: RowSolver, speed: float) -> float:
+    if solver.is_wide:
+        return WIDE_FIRST_ETA * solver.distance
+    return FIRST_ETA * max(speed, math.sqrt(solver.mean_size / LARGE_SHARD), 1) * solver.unit
+
+
 def _balance(block: Block[State], clock: Clock, solver: RowSolver) -> None:
     """Before a proximal step, adapt the active workers' η so that the answer and y move alike."""
     state = block.state
     largest = solver.largest_eta(MOST_SWING, MOST_DECAY)
     if not hasattr(state, "eta"):
-        first = min(FIRST_ETA * max(state.speed, 1) * solver.unit, largest)
-        if solver.is_wide:
-            first = max(first, min(WIDE_FIRST_ETA * solver.distance, largest / 2))
-        state.eta = block.x.new_full([len(block.x), 1], first)
+        state.eta = block.x.new_full([len(block.x), 1], min(_first_eta(solver, state.speed), largest))
         state.mixed_eta = state.eta.clone()
     eta = as_array(state.eta)[:, 0]
     is_active = solver.is_active
-    is_fast = state.speed == 1
-    window = FAST_TRAIL_WINDOW if is_fast and not solver.is_wide else TRAIL_WINDOW
-    share = column(is_active, block.x) / (1 + window * state.contacts)
-
-    def close_in(trail: Tensor, leader: Tensor) -> np.ndarray:
-        trail.addcmul_(torch.sub(leader, trail, out=block.scratch), share)
-        return solver.squares(block.scratch).numpy()[:, 0]
-
-    primal = (
-        (WIDE_BALANCE if solver.is_wide else BALANCE) ** 2 * state.speed * close_in(state.answer_trail, state.answer)
-    )
-    dual = eta**2 * close_in(state.y_trail, state.y)
+    is_fast = state.speed == FAST_SPEED
+    window = FAST_TRAIL_WINDOW if is_fast else TRAIL_WINDOW
+    share = is_active / (1 + window * as_array(state.contacts)[:, 0])
+    balance = WIDE_BALANCE if solver.is_wide else BALANCE
+    primal = balance**2 * state.speed * solver.close_in(state.answer_trail, state.answer, share)
+    dual = eta**2 * solver.close_in(state.y_trail, state.y, share)
     lead = np.divide(primal - dual, primal + dual, np.zeros_like(eta), where=primal + dual > 0)
     change = 1 - ADAPTATION / (1 + clock.k / ADAPTATION_ROUNDS) ** 2
     most = eta / change ** (QUICK_RISE if is_fast else 1)

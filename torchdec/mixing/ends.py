@@ -34,10 +34,12 @@ class LinkEnds:
         mirror: the place of the far end, or ELSEWHERE.
         keys: a number for the end that is the same in every round, and rises along the ends.
         weight: the share that the end takes from its neighbour in one averaging step.
+        least_degree: the fewest links that a worker in the network has.
         is_regular: whether both ends of every link in the network have the same degree.
         sends, hears: they are None if all links are two-way.
     """
 
+    least_degree = 0  # for a pickle from before it was kept
     sends: np.ndarray | None = None
     hears: np.ndarray | None = None
     _places: np.ndarray | None = None  # of these ends among all of the network, unless they are all
@@ -50,7 +52,7 @@ class LinkEnds:
         self.num_workers = len(ranks)
         self._has_given_weights = has_given_weights
         first, second = self._pair_up() if links.directed else links[:2]
-        self._table, self.is_regular = _table_of_ends(first, second, len(ranks))
+        self._table, self.least_degree, self.is_regular = _table_of_ends(first, second, len(ranks))
         self.number, self.neighbour, self.keys, self.mirror, self.degree, self.far_degree = self._table
         self.all_numbers = self.worker = self.number
         self.all_neighbours = self.neighbour
@@ -150,7 +152,7 @@ def keys_of(number: np.ndarray, neighbour: np.ndarray, num_workers: int) -> np.n
 
 
 @compiled_on_first_call
-def _table_of_ends(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray, bool]:
+def _table_of_ends(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.ndarray, int, bool]:
     degree = np.zeros(n, np.int64)
     for link in range(len(first)):
         degree[first[link]] += 1
@@ -171,7 +173,7 @@ def _table_of_ends(first: np.ndarray, second: np.ndarray, n: int) -> tuple[np.nd
         near_degree[lower] = far_degree[higher] = degree[i]
         near_degree[higher] = far_degree[lower] = degree[j]
         is_regular &= degree[i] == degree[j]
-    return table, is_regular
+    return table, degree.min(), is_regular
 
 
 @compiled_on_first_call

@@ -177,7 +177,7 @@ class Neighbours:
             return self
         ends = self.ends
         lasts = np.ones(len(ends.all_numbers), bool)
-        stride = max(self._network.delay, 1)
+        stride = self._network.rounds_per_exchange
         for k in range(self.round - stride, max(self.round - (rounds + 1) * stride, -1), -stride):
             ends.keep_those_of(self._network.links(k), lasts)
         return self._with(self._all_weights * lasts, ends.of_own(lasts))

@@ -69,6 +69,11 @@ class Network:
         self._cached = 0
 
     @property
+    def rounds_per_exchange(self) -> int:
+        """The rounds from one exchange to the next, which are several if messages are delayed."""
+        return max(self.delay, 1)
+
+    @property
     def has_given_weights(self) -> bool:
         """Whether the weights are a user's, and do not follow from the links."""
         return self.weights == "given" or type(self).gossip_matrix is not Network.gossip_matrix

@@ -60,7 +60,10 @@ class MisuseCheck:
     def check_gradients(self, engine: Engine, trained: Sequence[Tensor]) -> None:
         """Warn if the gradients grow as those of a Lipschitz loss cannot."""
         grads = [p.grad.to_dense() for p in trained if p.grad is not None and p.numel()]
-        largest = max((float(g.abs().max()) for g in grads), default=0.0)
+        self.check_growth(engine, max((float(g.abs().max()) for g in grads), default=0.0))
+
+    def check_growth(self, engine: Engine, largest: float) -> None:
+        """Do the same, from the size of this step's largest gradient."""
         first = self._first_gradient = self._first_gradient or largest
         if largest > _UNBOUNDED_GROWTH * first:
             engine.setup.warn_assumption(

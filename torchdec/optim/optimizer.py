@@ -252,7 +252,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if engine.recovery is None or engine.recovery.has_entered or not self._enter():
             solver = self._next_solver(closure)
             engine.advance(solver)
-            loss = solver.loss if isinstance(solver, ZerothOrderSolver) else loss
+            if isinstance(solver, ZerothOrderSolver):
+                loss = solver.loss
+                self._usage_checks.check_growth(engine, solver.longest)
         self._usage_checks.after_step()
         if engine.round != k:
             self._after_round(k)

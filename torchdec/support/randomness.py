@@ -10,6 +10,10 @@ import zlib
 import numpy as np
 from numpy.typing import ArrayLike
 
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_STAGES = (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB))
+_LAST_SHIFT = np.uint64(31)
+
 
 def uniform(seed: int, purpose: str, *keys: ArrayLike) -> np.ndarray:
     """Numbers in (0, 1), one for each element of the broadcast integer `keys`."""
@@ -21,7 +25,9 @@ def uniform(seed: int, purpose: str, *keys: ArrayLike) -> np.ndarray:
 
 def scramble(z: np.ndarray) -> np.ndarray:
     """One step of SplitMix64."""
-    z = z + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    z = z + _INCREMENT
+    for shift, factor in _STAGES:
+        z ^= z >> shift
+        z *= factor
+    z ^= z >> _LAST_SHIFT
+    return z

@@ -96,7 +96,7 @@ class Adaptive(damped.Damped, ProximalMethod):
         most = solver.largest_eta(MOST_SWING, MOST_DECAY)
         first = min(checks.positive("lr", solver.lr) * solver.unit, most)
         _balance(block, solver, first, most)
-        solver.solve(block.state.eta, 1.0, np.ones(len(block.x), bool))
+        solver.solve(block.state.eta, 1.0, np.ones(len(block.x), bool), None)
 
     def send(self, block: Block, clock: Clock) -> tuple[Tensor, ...]:
         block.x.add_(torch.sub(block.x, block.state.x0, out=block.scratch), alpha=RELAXATION - 1)
