@@ -32,7 +32,9 @@ def main(config: DictConfig) -> None:
     for name, shards, links in itertools.product(names, config.shards, config.networks):
         case = cases.case(config, config.problems[name], shards, links, seed=0)
         paper = as_published(case)
-        tried = {"damped": methods.Damped(), "optimal": paper} | {str(each): replace(paper, **each) for each in grid}
+        tried = {"tracked": methods.Tracked(proximal=False), "optimal": paper} | {
+            str(each): replace(paper, **each) for each in grid
+        }
         for key, method in tried.items():
             end = search.run(case, search.Candidate(key, partial(replace, method)), search.Setting(), config.rounds)
             rows.append({"case": f"{name}, {shards}, {links}", "setting": key} | end.points[-1])
@@ -46,7 +48,7 @@ def main(config: DictConfig) -> None:
         "the paper's constants": (consensus["optimal"], worst["optimal"]),
         f"one setting, {shared}": (consensus[shared], worst[shared]),
         "tuned per case": (consensus[tuned].min(axis=1), worst[tuned].min(axis=1)),
-        "damped, untuned": (consensus["damped"], worst["damped"]),
+        "tracked, gradients, untuned": (consensus["tracked"], worst["tracked"]),
     }
     table = [
         {

@@ -72,7 +72,7 @@ class Tracked(FormerLinkMembers, LinkMixing):
         proximal: whether to take the proximal step where that is possible.
         link_momentum: whether links have a momentum. It speeds sparse networks up, and keeps up to eight copies of the
             parameters for each link. By default it is on, except in rounds with more than two links a worker in which
-            links × parameters exceeds 2²⁵. The proof holds either way.
+            links × parameters exceeds 2²⁵, or the graph is nearly complete. The proof holds either way.
 
     Example:
         >>> method = methods.Tracked(link_momentum=False)
