@@ -19,6 +19,7 @@ EXAMPLES = {
     "language_model": (0.33, 1),  # Always guessing a space gives about 0.25.
     "transformer": (0.95, 20),
     "graphs": (0.9, 3),
+    "one_graph": (0.8, 40),
     "with_lightning": (0.95, 3),
     "with_trainer": (0.9, 1),
 }

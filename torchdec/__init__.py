@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchdec.estimators import DecentralizedLogisticRegression as DecentralizedLogisticRegression
     from torchdec.estimators import DecentralizedQuantileRegressor as DecentralizedQuantileRegressor
     from torchdec.estimators import DecentralizedSVC as DecentralizedSVC
+    from torchdec.graph_parts import partition_graph
     from torchdec.loader import WorkerLoader, partition
     from torchdec.monitor import Monitor
     from torchdec.optim import DecentralizedOptimizer, decentralize
@@ -30,6 +31,7 @@ __all__ = [
     "methods",
     "networks",
     "partition",
+    "partition_graph",
     "shared",
     "theory",
 ]
@@ -43,6 +45,7 @@ _HOMES = {
     "WorkerLoader": "loader",
     "decentralize": "optim",
     "partition": "loader",
+    "partition_graph": "graph_parts",
     "shared": "replicas",
 }
 

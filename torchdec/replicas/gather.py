@@ -4,8 +4,11 @@ import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from torchdec.replicas import reduced, shape_inference
 from torchdec.replicas.calls import Call
+from torchdec.replicas.gather_graphs import GraphJoin, Way
 from torchdec.replicas.outputs import GatherRule, Outputs, Parts, gather_other, rule_from_shapes
 from torchdec.replicas.reduced import UnknownReduction
 from torchdec.replicas.scatter import Batch, is_sequence
@@ -29,6 +32,7 @@ class Gatherer:
         self._declared = declared
         self._known: dict[Hashable, dict[pytree.Path, GatherRule | None]] = {}
         self._operand_rules: dict[Hashable, dict[int, str]] = {}
+        self._ways: dict[Hashable, Way] = {}
 
     def plan(
         self, call: Call, outputs: Outputs, sizes: Sequence[int], batch: Batch | None
@@ -47,11 +51,16 @@ class Gatherer:
             elif not outputs.traces:
                 raise NeedsTrace
 
+        is_split_by_graph = batch is not None and batch.graphs and len(sizes) > 1 and batch.rows == sum(sizes)
+        by_graph = GraphJoin(call, batch, sizes, self._ways) if batch and is_split_by_graph else None
+
         def join(path: pytree.Path, parts: Parts) -> Any:
             if path not in rules:
                 return gather_other(parts, sizes, batch.axis if batch else 0)
             if rules[path] == _WITHOUT_ROWS and self._drop_in:
                 return self._join_reduced(call, outputs, path, sizes, batch)
+            if by_graph and rules[path].kind == "rows" and isinstance(parts[0], Tensor):
+                return by_graph(path, rules[path], list(parts))
             return rules[path](parts, sizes)
 
         return join
@@ -67,7 +76,7 @@ class Gatherer:
             found = {path: rule_from_shapes(parts, sizes, axis) for path, parts in numeric.items()}
             is_unclear = batch is not None and (not all(found.values()) or is_sequence(batch.first))
             if batch and (is_unclear or self._drop_in):  # A vector without rows may be as long as a worker's slice.
-                with warnings.catch_warnings(action=None if is_unclear else "ignore"):
+                with warnings.catch_warnings(action=None if is_unclear and not batch.graphs else "ignore"):
                     tried = self._from_dry_run(call, batch, list(found))
                 found = {path: rule or found[path] for path, rule in tried.items()}
             if all(found.values()):

@@ -74,6 +74,7 @@ class Batch:
     ) -> None:
         leaves, self.rebuild = pytree.flatten(arguments, depth=2)
         self.leaves = list(leaves.values())
+        self.arguments = arguments
         self.axis = axis
         self.rows = 0
         self.axes: dict[int, int] = {}  # of the dense tensors that are cut, by their place among the leaves
@@ -82,8 +83,10 @@ class Batch:
         self._multiple = multiple
         self._names = [_name(path, names) for path in leaves]
         scattered = [i for i, leaf in enumerate(self.leaves) if has_rows(leaf)]
-        tensors = [(self._names[i], self.leaves[i]) for i in scattered if isinstance(self.leaves[i], Tensor)]
-        self._graphs = scatter_graphs.Graphs.among(tensors) if len(tensors) > 1 else None
+        self._fields = [_field(path, names, leaf) for path, leaf in leaves.items()]
+        tensors = [self._fields[i] for i in scattered if isinstance(self.leaves[i], Tensor)]
+        self._graphs = scatter_graphs.graphs_among(tensors) if len(tensors) > 1 else None
+        self.graphs = [self._graphs] if self._graphs else []  # and those of each PyG Batch
         if self._graphs:
             self.rows = self._graphs.count
         for i in sorted(scattered, key=lambda i: "mask" in self._names[i]):
@@ -108,12 +111,13 @@ class Batch:
         leaf = self.leaves[i]
         rows = self.rows
         if pytree.is_graph(leaf):
-            rows, self.splitters[i] = scatter_graphs.splitter(leaf)
+            rows, graphs, self.splitters[i] = scatter_graphs.batch_splitter(leaf)
+            self.graphs += [graphs] if graphs else []
         elif isinstance(leaf, rnn.PackedSequence):
             rows = int(leaf.batch_sizes[0])
             self.splitters[i] = _repacked(leaf)
         elif self._graphs:
-            if (cut := self._graphs.splitter(name, leaf)) is None:
+            if (cut := scatter_graphs.field_splitter(self._graphs, self._fields[i])) is None:
                 raise ValueError(f"'{name}' {list(leaf.shape)} has no entry per node, edge or graph. {_SHARE}")
             self.splitters[i] = cut
         else:
@@ -195,6 +199,19 @@ def _name(path: pytree.Path, names: Sequence[str]) -> str:
     if keys:
         return keys[-1]
     return names[path[1]] if path[1] < len(names) else f"argument {path[1]}"
+
+
+def _field(path: pytree.Path, names: Sequence[str], leaf: Any) -> scatter_graphs.Field:
+    """A key is a type of node or edge if it is a triple, or if the dict is named as PyG names those by type."""
+    outer = _name(path[:-1], names) if len(path) > 2 else ""
+    if outer and (isinstance(path[-1], tuple) or (isinstance(path[-1], str) and _is_by_type(outer, path[-1]))):
+        return scatter_graphs.Field(outer, path[-1], leaf)
+    return scatter_graphs.Field(_name(path, names), None, leaf, len(path) == 2 or isinstance(path[-1], str))
+
+
+def _is_by_type(outer: str, key: str) -> bool:
+    is_field = key in ("x", "pos", "batch", "ptr") or "edge" in key
+    return not is_field and (outer.endswith("_dict") or outer in ("x", "pos", "batch", "ptr"))
 
 
 def _slices(items: Any) -> _Splitter:

@@ -71,6 +71,18 @@ def gather_rules(call: Call, batch: Batch, paths: Sequence[pytree.Path]) -> dict
     return found
 
 
+def exact_outputs(call: Call, each: Sequence[Arguments]) -> dict[pytree.Path, Any] | None:
+    """Return the first worker's outputs in eval mode for each of these arguments, unless they are random."""
+    try:
+        with _dry_run(call.module, training=False) as model:
+            before = random_state(call.module)
+            outs = [call.on(model, _copied(arguments)) for arguments in each]
+            is_random = not all(map(torch.equal, before, random_state(call.module)))
+        return None if is_random else Outputs.of(outs, numbers=True).leaves
+    except Exception:  # The real call has worked, so it is the dry run that the model does not take.
+        return None
+
+
 def operand_rules(
     call: Call, batch: Batch | None, path: pytree.Path, record: list[Node]
 ) -> tuple[dict[int, str], bool]:
@@ -104,6 +116,12 @@ def operand_rules(
     if any(isinstance(node, Operand) for node in record):
         raise UnknownReduction("it uses a number that may depend on the number of rows")
     return {}, False
+
+
+def _copied(arguments: Arguments) -> Arguments:
+    """The model may change its arguments in place."""
+    leaves, rebuild = pytree.flatten(arguments)
+    return rebuild(v.clone() if isinstance(v, Tensor) or pytree.is_graph(v) else v for v in leaves.values())
 
 
 def _traced(trace: Trace, call: Call, model: nn.Module, arguments: Arguments) -> Any:
