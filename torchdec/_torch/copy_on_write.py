@@ -80,7 +80,9 @@ def assign(stacked: Tensor, values: Tensor) -> None:
         if each.stride(0) == 0 or bool((each == each[0]).all()):
             plain(stacked)[0].copy_(each[0])
             return
-    stacked.data.copy_(values)
+    is_itself = (values.data_ptr(), values.numel()) == (stacked.data_ptr(), stacked.numel())  # as one worker's mean
+    if not (is_itself and values.is_contiguous() and stacked.is_contiguous()):
+        stacked.data.copy_(values)
 
 
 def _writes(func: Any) -> bool:

@@ -41,7 +41,10 @@ class Communicator:
     site_names: list[str] | None = None  # by rank, if the ranks are the sites of a peers file
     outages: Sequence[list[Any]] = ()  # [peer, first round without it, the round of its return or None]
 
-    def __init__(self, group: dist.ProcessGroup | None = None, timeout: float = 300.0) -> None:
+    def __init__(
+        self, group: dist.ProcessGroup | None = None, timeout: float = 300.0, device: torch.device | None = None
+    ) -> None:
+        # NCCL's messages go through `device`, or else through the current one.
         self.group = group
         self.timeout = checks.positive("timeout", timeout)
         self.rank = 0
@@ -51,7 +54,7 @@ class Communicator:
             self.rank = dist.get_rank(group)
             self.size = dist.get_world_size(group)
             if "cpu:" not in dist.get_backend_config(group):
-                self.device = torch.device("cuda", torch.cuda.current_device())
+                self.device = device or torch.device("cuda", torch.cuda.current_device())
                 dist.all_reduce(torch.zeros(1, device=self.device), group=group)  # NCCL's first call needs every rank.
 
     def __getstate__(self) -> dict[str, Any]:

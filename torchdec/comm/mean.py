@@ -1,7 +1,8 @@
 """The mean of stacked tensors over the workers of all ranks."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -17,15 +18,24 @@ _NUMBERS_AT_ONCE = 2**17  # So few stay in the cache.
 
 
 def mean_over_workers(
-    stacked: dict[Key, Tensor], comm: Communicator, frozen: Collection[Key] = ()
+    stacked: dict[Key, Tensor],
+    comm: Communicator,
+    frozen: Collection[Key] = (),
+    extremes: Mapping[Key, str] | None = None,
 ) -> dict[Key, Tensor]:
     """Return each tensor's mean over the rows of all ranks. Every rank must call it, and may have no rows.
 
     A row that is not finite is left out of a tensor's mean if others are finite, with a warning. A `frozen` tensor
-    travels only if its hash differs between the ranks.
+    travels only if its hash differs between the ranks, and is not copied if it has one row. For the `extremes`,
+    torch's function of that name takes the place of the mean.
     """
-    means = {key: _mean(rows) for key, rows in stacked.items() if len(rows)}
-    for key in _not_finite(means):
+    extremes = extremes or {}
+    means = {
+        key: rows[0] if len(rows) == 1 and key in frozen else _joined(rows, extremes.get(key))
+        for key, rows in stacked.items()
+        if len(rows)
+    }
+    for key in _not_finite({key: mean for key, mean in means.items() if key not in extremes}):
         if chosen := _finite_among(list(stacked[key])):
             means[key] = _mean(stacked[key][chosen])
             _warn_of(key, "some workers")
@@ -33,13 +43,14 @@ def mean_over_workers(
         return means
     is_part_of_more = comm.is_working
     count = len(next(iter(stacked.values())))
-    hashes = {key: _hash(means[key]) for key in frozen if key in means}
+    hashes = {key: hash_of(means[key]) for key in frozen if key in means}
 
     def reduce() -> dict[Key, Tensor]:
         overall = dict(means)
         own: dict[Key, Any] = means | hashes
         while True:
-            found, left_out, unlike = comm.all_reduce_object((comm.own_rank, count, own), _overall, "consensus()")
+            join = partial(_overall, extremes)
+            found, left_out, unlike = comm.all_reduce_object((comm.own_rank, count, own), join, "consensus()")
             overall |= found
             for key, ranks in left_out.items():
                 _warn_of(key, comm.names(ranks))
@@ -55,7 +66,9 @@ def mean_over_workers(
         return comm.run_in_quorum(reduce, "consensus()")
 
 
-def _overall(parts: list[tuple[int, int, dict[Key, Any]]]) -> tuple[dict[Key, Tensor], dict[Key, list[int]], list[Key]]:
+def _overall(
+    extremes: Mapping[Key, str], parts: list[tuple[int, int, dict[Key, Any]]]
+) -> tuple[dict[Key, Tensor], dict[Key, list[int]], list[Key]]:
     """Return the means, the ranks that were left out of each, and the keys for which a hash was not enough."""
     has_all = all(count for _, count, _ in parts)
     if not (parts := [part for part in parts if part[1]]):
@@ -64,21 +77,25 @@ def _overall(parts: list[tuple[int, int, dict[Key, Any]]]) -> tuple[dict[Key, Te
 
     def mean(key: Key, chosen: Any) -> Tensor:
         share = torch.tensor([counts[at] for at in chosen], dtype=torch.float64)
-        return _mean(torch.stack([tables[at][key].cpu() for at in chosen]), share / share.sum())
+        return _joined(torch.stack([tables[at][key].cpu() for at in chosen]), extremes.get(key), share / share.sum())
 
     hashes = {key: {table[key] if isinstance(table[key], bytes) else None for table in tables} for key in tables[0]}
     hashed = [key for key, each in hashes.items() if each != {None}]
     unlike = [key for key in hashed if len(hashes[key]) > 1 or not has_all]
     means = {key: mean(key, range(len(parts))) for key in tables[0] if key not in hashed}
     left_out = {}
-    for key in _not_finite(means):
+    for key in _not_finite({key: mean for key, mean in means.items() if key not in extremes}):
         if chosen := _finite_among([table[key] for table in tables]):
             means[key] = mean(key, chosen)
             left_out[key] = [rank for at, rank in enumerate(ranks) if at not in chosen]
     return means, left_out, unlike
 
 
-def _hash(values: Tensor) -> bytes:
+def _joined(rows: Tensor, extreme: str | None, share: Tensor | None = None) -> Tensor:
+    return getattr(torch, extreme)(rows, dim=0) if extreme else _mean(rows, share)
+
+
+def hash_of(values: Tensor) -> bytes:
     return hashlib.sha256(values.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data).digest()
 
 

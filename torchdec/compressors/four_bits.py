@@ -19,7 +19,7 @@ from torchdec.compressors.base import Codec, Context, Packed
 from torchdec.compressors.codecs import require_real
 from torchdec.mixing import Part
 from torchdec.mixing.message import select_rows
-from torchdec.mixing.product import as_array
+from torchdec.mixing.product import as_array, in_turns
 from torchdec.support.randomness import uniform
 
 # The rotation mixes numbers that lie far apart, and so come from all layers, and then some that lie side by side.
@@ -70,8 +70,10 @@ class FourBits:
         """Return each own worker's sum of weight · (its x − the other's). Both ends use the rounded values."""
         total = torch.zeros_like(self._z)
         together = max(1, _NUMBERS_AT_ONCE // total.shape[1])
-        for at in range(0, len(own), together):
-            mine, theirs = (torch.from_numpy(rows[at : at + together]).to(total.device) for rows in (own, other))
+        order, sizes = (np.arange(len(own)), [len(own)]) if total.is_cpu else in_turns(own)
+        turns = np.split(order, np.cumsum(sizes)[:-1])
+        for ends in (turn[at : at + together] for turn in turns for at in range(0, len(turn), together)):
+            mine, theirs = (torch.from_numpy(rows[ends]).to(total.device) for rows in (own, other))
             codes = arrived.codes.index_select(0, theirs)
             step = arrived.numbers[theirs, :1]
             near = torch.cat([codes & (_LEVELS - 1), codes >> 4], dim=1).to(total.dtype).sub_(self._dither)
@@ -79,7 +81,11 @@ class FourBits:
             difference = self._rounded.index_select(0, mine).addcmul_(near.add_(wraps, alpha=_LEVELS), step, value=-1)
             # A rounded value lies half a step below the true one, on average.
             difference += (arrived.numbers[mine, :1] - step) / 2
-            total.index_add_(0, mine, difference.mul_(total.new_tensor(weight[at : at + together, None])))
+            difference.mul_(total.new_tensor(weight[ends, None]))
+            if total.is_cpu:
+                total.index_add_(0, mine, difference)
+            else:
+                total[mine] += difference
         return _mix(total, self._near).mul_(self._signs)[:, : self._size]
 
 
@@ -127,11 +133,29 @@ class _Differences(Part):
 
 def _mix(rows: Tensor, near: int) -> Tensor:
     """Apply a Hadamard matrix, which is its own inverse. Row by row, it rounds alike on any ranks."""
+    if not _has_exact_products(rows):
+        outer = _by_sums(rows.view(len(rows), _MIXED, -1))
+        return _by_sums(outer.view(-1, near, 1)).view_as(rows).mul_((_MIXED * near) ** -0.5)
     left, right = (_hadamard(size, rows.dtype, rows.device) for size in (_MIXED, near))
     mixed = torch.empty_like(rows)
     for row, out in zip(rows, mixed, strict=True):
         torch.mm((left @ row.view(_MIXED, -1)).view(-1, near), right, out=out.view(-1, near))
     return mixed
+
+
+def _has_exact_products(rows: Tensor) -> bool:
+    """A script may let matrix products round to TF32 or bfloat16, which would drown the workers' differences."""
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return rows.is_cpu and precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu")
+
+
+def _by_sums(values: Tensor) -> Tensor:
+    """Apply the Hadamard matrix of ±1 along the second of three axes."""
+    shape = values.shape
+    for level in range(shape[1].bit_length() - 1):
+        first, second = values.view(-1, 2, shape[2] << level).unbind(1)
+        values = torch.stack([first + second, first - second], dim=1)
+    return values.view(shape)
 
 
 @cache

@@ -16,12 +16,13 @@ and no step was skipped. `waiting` counts gradients that have not led to a step 
     in_flight           the rows that workers have sent in a message that is not yet received, by place in the message
     in_flight_links     the rows that link ends have sent in it
 
-A block's entry then has the `round` of its links, the names of the link state's NumPy `arrays`, and the `labels` and
-the position at which its message was `sent`.
+A block's entry then has the `round` of its links, the names of the link state's NumPy `arrays` and of those whose
+float64 `bits` are stored as integers, and the `labels` and the position at which its message was `sent`.
 """
 
 import copy
 import itertools
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -52,9 +53,10 @@ def packed_groups(param_groups: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def pack(engine: Engine) -> dict[str, Any]:
-    """Return copies of the workers, the method's variables and the counts."""
+def pack(engine: Engine, left_out: Collection[str] = ()) -> dict[str, Any]:
+    """Return copies of the workers, the method's variables and the counts, without the parameters `left_out`."""
     own = engine.own_workers
+    held = named_tensors(engine.replicas.module)
     layouts = [
         {"group": block.group, "names": list(block.parameters), "started": block.started, "position": block.position}
         for block in engine.blocks
@@ -62,7 +64,7 @@ def pack(engine: Engine) -> dict[str, Any]:
     packed = {
         "setup": copy.deepcopy(engine.setup.identity),
         "own_workers": [own.start, own.stop],
-        "workers": {name: _copy_of_workers(t) for name, t in named_tensors(engine.replicas.module).items()},
+        "workers": {name: _copy_of_workers(t) for name, t in held.items() if name not in left_out},
         "blocks": layouts,
         "state": {i: _variables(block) for i, block in enumerate(engine.blocks)},
         "steps": engine.steps,
@@ -176,6 +178,8 @@ def check(saved: Any, newest_format: int, setup: Setup, fix: str) -> None:
             + fix
         )
     for name, shape in setup.identity["parameters"].items():
+        if name in saved.get("frozen", ()):
+            continue
         if name not in saved["workers"] or list(saved["workers"][name].shape) != [stop - first, *shape]:
             raise ValueError(f"The state dict is damaged: '{name}' is missing or has the wrong shape.")
 

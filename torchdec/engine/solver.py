@@ -1,5 +1,6 @@
 """The interface of everything that takes local steps, and the solver that takes a method's own."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -113,7 +114,8 @@ def local_steps_due(context: Context) -> list[steps.LocalStep | None]:
 
 def require_finite(context: Context, tensors: Sequence[Tensor], what: str) -> None:
     """Raise a `FloatingPointError` if a row of these tensors holds NaN or an infinity."""
-    if math.isfinite(sum(t.sum().item() for t in tensors)):
+    sums = [t.sum().to(tensors[0].device) for t in tensors]
+    if not sums or cmath.isfinite((sums[0] if len(sums) == 1 else torch.stack(sums).sum()).item()):
         return
     # A sum is the quickest test, but it may have overflowed by itself.
     finite = torch.stack([t.isfinite().reshape(len(t), -1).all(dim=1).cpu() for t in tensors]).all(dim=0)

@@ -21,6 +21,8 @@ def pack(block: FlatBlock, number: int, packed: dict[str, Any]) -> None:
     if table := link_state.stored(block.link_state):
         packed.setdefault("links", {})[number] = table
         layout["arrays"] = link_state.arrays(block.link_state)
+        layout["bits"] = [name for name in layout["arrays"] if table[name].dtype == torch.float64]
+        table.update({name: table[name].view(torch.int64) for name in layout["bits"]})  # MPS could not load float64.
     for name, references in block.references.items():
         packed.setdefault("references", {})[f"{number} {name}"] = references.stored(ends.own)
     if block.in_flight is not None and block.overlap:
@@ -37,7 +39,9 @@ def unpack(block: FlatBlock, number: int, saved: dict[str, Any], rows: slice) ->
     layout = saved["blocks"][number]
     ends = block.neighbours.ends
     if number in saved.get("links", ()):
-        link_state.load(block.link_state, saved["links"][number], layout.get("arrays", ["weight", "age"]))
+        table = saved["links"][number]
+        table = table | {name: table[name].cpu().view(torch.float64) for name in layout.get("bits", ())}
+        link_state.load(block.link_state, table, layout.get("arrays", ["weight", "age"]))
         link_state.convert(block.link_state, block.x)
     for key, table in saved.get("references", {}).items():
         owner, name = key.split(" ", 1)

@@ -31,16 +31,22 @@ def laplacian_product(
 def on_device(
     v: Tensor, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Tensor | int
 ) -> Tensor:
-    """In turns that touch each row once, in the ends' order: on CUDA, sums into one row would race."""
-    by_row = np.argsort(to, kind="stable")
-    turn = np.arange(len(to)) - np.searchsorted(to[by_row], to[by_row])
-    order = by_row[np.argsort(turn, kind="stable")]
-    sizes = np.bincount(turn).tolist()
+    order, sizes = in_turns(to)
     ends = torch.from_numpy(np.stack([to, near, far])[:, order]).to(v.device)
     total = v.new_zeros(out if isinstance(out, int) else len(out), v.shape[1])
     for (row, i, j), factor in zip(ends.split(sizes, dim=1), column(weight[order], v).split(sizes), strict=True):
         total[row] += factor * (v[i] - v[j])
     return total
+
+
+def in_turns(to: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Return an order of these sums' terms, and the sizes of its turns, in each of which a row gets one term at most.
+
+    On CUDA, terms for one row would race. Each row's terms keep their order.
+    """
+    by_row = np.argsort(to, kind="stable")
+    turn = np.arange(len(to)) - np.searchsorted(to[by_row], to[by_row])
+    return by_row[np.argsort(turn, kind="stable")], np.bincount(turn).tolist()
 
 
 def squared_distances(v: Tensor, near: np.ndarray, far: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdec._torch import private
 from torchdec.engine.engine import Engine
 from torchdec.methods import Method
+from torchdec.optim import frozen
 from torchdec.optim.misuse import MisuseCheck
 from torchdec.replicas import gradients
 from torchdec.replicas.average import fingerprint
@@ -76,6 +77,10 @@ class ConvertedModelCheck(MisuseCheck):
             if idle:
                 raise RuntimeError(message)
             replicas.warn_once(message)
+        if replicas.frozen_in_checkpoint:  # The script may load the model after the optimizer.
+            frozen.require(replicas.module, replicas.frozen_in_checkpoint)
+            replicas.frozen_at_start = replicas.frozen_at_start | replicas.frozen_in_checkpoint
+            replicas.frozen_in_checkpoint = {}
         if replicas.until_first_step:
             _end_first_step_checks(replicas)
         if self._sums and any(self._sums.get(key, now) != now for key, now in self._block_sums().items()):

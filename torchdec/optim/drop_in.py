@@ -17,6 +17,7 @@ from torchdec.engine.setup import set_up
 from torchdec.methods.base import Method
 from torchdec.networks import Network, OnePeerExponential, RandomMatching
 from torchdec.optim import converted_model, source_model, start, state, torch_changes, torch_solver
+from torchdec.optim.frozen import frozen_hashes
 from torchdec.optim.groups import warn_of_unused_lr
 from torchdec.optim.optimizer import DecentralizedOptimizer
 from torchdec.optim.own_step import require_plain_sgd, takes_own_step
@@ -166,9 +167,9 @@ def decentralize(
     # Nothing was changed so far, so that a refusal leaves the script's objects as they were.
     if replicas is None:
         source_model.release(root)
-        if comm.size > 1:
-            start.broadcast_weights(root, root, comm)
+        frozen = start.broadcast_weights(root, root, comm) if comm.size > 1 else frozen_hashes(root)
         replicas = InPlaceReplicas(root, setup.transport.own, network.num_workers, comm, batch_dim, output_reduction)
+        replicas.frozen_at_start = frozen
         torch_changes.adapt_callbacks()
         converted_model.watch_first_step(replicas)
         if not resumed:
@@ -210,7 +211,9 @@ def _communicator(
         group = _process_group(group, root, options.timeout)
     if replicas is not None:
         return replicas.comm
-    return communicator_for(group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites)
+    return communicator_for(
+        group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites, root
+    )
 
 
 def _check_optimizer(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:

@@ -143,7 +143,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         source_model.release(model)
         shapes = {name: list(t.shape) for name, t in named_tensors(model).items() if not nn.parameter.is_lazy(t)}
         comm = communicator_for(
-            process_group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites
+            process_group, options.timeout, options.on_lost_peer, options.peer_timeout, peers, key, min_sites, model
         )
         setup = set_up(
             *(method, start.network_for(network, comm), options, comm),

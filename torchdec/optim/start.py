@@ -11,11 +11,13 @@ from torchdec.engine.options import RunOptions
 from torchdec.engine.setup import check_capabilities
 from torchdec.engine.workload import checked_steps, checked_weight
 from torchdec.networks import Complete, Network
+from torchdec.optim.frozen import frozen_hashes
 from torchdec.optim.groups import Group
 from torchdec.replicas.view import named_tensors
 from torchdec.sites.connect import lost_peer_policy
 from torchdec.support import caller, checks
 from torchdec.support.options import plain_value
+from torchdec.support.text import abbreviate
 
 _OF_THE_MACHINE = ("params", "param_names", "foreach", "fused", "capturable", "differentiable")
 
@@ -82,9 +84,28 @@ def warn_of_differences(model: nn.Module, param_groups: list[Group], comm: Commu
 
 
 @torch.no_grad()
-def broadcast_weights(model: nn.Module, target: nn.Module, comm: Communicator) -> None:
-    """Give `target`, which may be stacked, the values of the first rank's model."""
+def broadcast_weights(model: nn.Module, target: nn.Module, comm: Communicator) -> dict[str, bytes]:
+    """Give `target`, which may be stacked, the values of the first rank's model. Return its frozen parameters' hashes.
+
+    A frozen parameter travels only if the ranks differ in it.
+    """
+    hashes = frozen_hashes(model)
     own = {name: t.detach() for name, t in named_tensors(model).items()}
-    first = comm.once("weights", lambda: comm.broadcast(own, "start-up"))
+    each = comm.once("frozen", lambda: comm.all_reduce_object((comm.own_rank, hashes), dict, "start-up"))
+    common = each[min(each)]
+    shared = {name for name, value in common.items() if all(other.get(name) == value for other in each.values())}
+    first = comm.once("weights", lambda: comm.broadcast({n: t for n, t in own.items() if n not in shared}, "start-up"))
+    if missing := [name for name in common if name in shared and hashes.get(name) != common[name]]:
+        raise ValueError(
+            f"The frozen parameters {abbreviate(missing)} differ from those of the ranks that have begun the job. They "
+            "are never sent to a rank that joins later. Load the same pretrained weights, or use the same seed."
+        )
+    if unlike := [name for name in common if name not in shared]:
+        caller.warn(
+            f"The frozen parameters {abbreviate(unlike)} differ between the ranks, so all take those of "
+            f"{comm.name(min(each))}. Check that all have loaded the same pretrained weights, or use the same seed."
+        )
     for name, tensor in named_tensors(target).items():
-        tensor.copy_(first[name])
+        if name in first:
+            tensor.copy_(first[name])
+    return common

@@ -1,19 +1,20 @@
 """The optimizers' state dicts: tensors and plain data, so that they load with `weights_only=True`.
 
 Both hold a run, which is its `format` and what `engine.checkpoint` lists. Format 1 has neither references nor tables of
-messages in flight.
+messages in flight. Before format 3, none leaves out frozen parameters.
 
 That of a `DecentralizedOptimizer` is the run, with the `param_groups` as in torch, and the measured `scale` or None.
 
 After `decentralize` it has torch's own layout, so that a script may also load it into the plain optimizer. Its `state`
 has `[rows, *shape]` for each tensor, and the run under "torchdec". There, three keys may be absent: `turn`, the
 worker that gets the next short batch; `is_partial`, if other ranks had gone on without it; and `always_decays`, which
-says that the run began when `rounds` lowered the step size beside a scheduler too.
+says that the run began when `rounds` lowered the step size beside a scheduler too. Its `workers` lack the frozen
+parameters that are as they were at the start, and `frozen` has their SHA-256 hashes.
 """
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -26,12 +27,12 @@ from torchdec.engine import checkpoint
 from torchdec.engine.engine import Engine
 from torchdec.engine.setup import Setup
 from torchdec.methods import Scale
-from torchdec.optim import torch_solver
+from torchdec.optim import frozen, torch_solver
 from torchdec.optim.groups import Group
 from torchdec.replicas.in_place import InPlaceReplicas
 from torchdec.replicas.view import named_tensors
 
-FORMAT = 2
+FORMAT = 3
 _OURS = "torchdec"
 _FORMER_DEFAULTS = {"tracked": "damped", "one_vector": "corrected"}
 
@@ -75,12 +76,14 @@ def gathered(own: dict[str, Any], comm: Communicator) -> dict[str, Any] | None:
         parts = comm.gather(own["state"] if _OURS in own["state"] else own, "a checkpoint")
     if not parts or _OURS not in own["state"]:
         return checkpoint.merge(parts) if parts else None
+    if any(part[_OURS]["frozen"] != parts[0][_OURS]["frozen"] for part in parts):
+        raise ValueError("The ranks have changed different frozen parameters. Make the same changes on every rank.")
     join = {key: checkpoint.merge if key == _OURS else checkpoint.join for key in own["state"]}
     return own | {"state": {key: join[key]([part[key] for part in parts]) for key in join}}
 
 
-def _run(engine: Engine) -> dict[str, Any]:
-    return {"format": FORMAT, **checkpoint.pack(engine)}
+def _run(engine: Engine, left_out: Collection[str] = ()) -> dict[str, Any]:
+    return {"format": FORMAT, **checkpoint.pack(engine, left_out)}
 
 
 def pack_around(
@@ -88,7 +91,11 @@ def pack_around(
 ) -> dict[str, Any]:
     replicas.average.write_back()
     inner = optimizers.without_hooks(optimizer).state_dict()
-    ours = _run(engine) | {"turn": replicas.dispatcher.turns.first, "always_decays": always_decays}
+    trained = {name for block in engine.blocks for name in block.parameters}
+    hashes = {name: value for name, value in replicas.frozen_at_start.items() if name not in trained}
+    hashes = frozen.unchanged(replicas.module, hashes)
+    ours = _run(engine, hashes) | {"turn": replicas.dispatcher.turns.first, "always_decays": always_decays}
+    ours["frozen"] = {name: value.hex() for name, value in hashes.items()}
     own = {
         **inner,
         "state": copy.deepcopy(inner["state"]) | {_OURS: ours},
@@ -139,6 +146,7 @@ def unpack_around(
     replicas.moved()
     replicas.dispatcher.turns.first = ours.get("turn", 0) % replicas.count
     replicas.restored = True
+    replicas.frozen_in_checkpoint = {name: bytes.fromhex(value) for name, value in ours.get("frozen", {}).items()}
     for name, values in given.items():  # The model's own state dict has the last word, in either order.
         replicas.take(named_tensors(replicas.module)[name], values)
 

@@ -118,7 +118,9 @@ def _second_moments(optimizer: optim.Optimizer, p: Tensor) -> tuple[Tensor, ...]
     """Return the state by which an adaptive optimizer divides its steps, as `[workers, size]`."""
     state = optimizer.state.get(p, {})
     found = [state[key] for key in _SECOND_MOMENTS if isinstance(state.get(key), Tensor)]
-    return tuple(v.view(len(v), -1) for v in found if v.shape == p.shape and v.is_contiguous())
+    found = [v for v in found if v.shape == p.shape and v.is_contiguous()]
+    # For a complex parameter, torch keeps the moments of the real and the imaginary part in one complex number.
+    return tuple((torch.view_as_real(v) if v.is_complex() else v).view(len(v), -1) for v in found)
 
 
 def rows_of_state(state: dict[str, Any], rows: slice | Tensor) -> dict[str, Any]:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from torchdec._torch import copy_on_write, private, subclasses
 from torchdec.comm import Communicator
-from torchdec.comm.mean import mean_over_workers
 from torchdec.comm.meetings import Meetings
+from torchdec.replicas.buffers import join_workers
 from torchdec.replicas.live import LiveModule
-from torchdec.replicas.view import ModuleTemplate, ReplicaView, frozen_names, is_derived, named_tensors
+from torchdec.replicas.view import ModuleTemplate, ReplicaView, is_derived, named_tensors
 
 _OF_A_COPY = "mean of a copy"  # Only some ranks may have made the copy.
 
@@ -228,7 +228,7 @@ class AverageModel:
             return {}
         if self._meetings is None or self._comm.is_finished or self._meetings.all_join(self._purpose):
             counted = stacked if self.counted is None else {name: t[self.counted] for name, t in stacked.items()}
-            return mean_over_workers(counted, self._comm, frozen_names(self._root))
+            return join_workers(self._root, counted, self._comm)
         if not self._has_warned_of_part:
             self._has_warned_of_part = True
             warnings.warn(
@@ -236,7 +236,7 @@ class AverageModel:
                 "For the mean of all, let the others wait at a barrier, or call model.eval() on every rank.",
                 stacklevel=5,
             )
-        return mean_over_workers(stacked, Communicator())
+        return join_workers(self._root, stacked, Communicator())
 
 
 def _derived(template: ModuleTemplate) -> dict[tuple[int, str], Tensor]:

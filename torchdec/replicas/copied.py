@@ -8,16 +8,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchdec._torch import private
+from torchdec._torch import private, pyg
 from torchdec._torch.loss_capture import Listeners, capture_loss
 from torchdec._torch.private import tree_map_only
 from torchdec.comm import Communicator
-from torchdec.comm.mean import mean_over_workers
 from torchdec.replicas import Call, Dispatcher, bmm, shape_inference, vmap
 from torchdec.replicas.base import Estimates, Replicas
+from torchdec.replicas.buffers import join_workers
+from torchdec.replicas.conversion import Convert, converting
 from torchdec.replicas.dispatch import Observer
 from torchdec.replicas.scatter import Arguments
-from torchdec.replicas.view import check_layers, frozen_names, named_tensors, set_tensor, stack
+from torchdec.replicas.view import check_layers, named_tensors, set_tensor, stack
 
 
 class Workers(nn.Module):
@@ -36,6 +37,7 @@ class Workers(nn.Module):
         memo |= {id(b): stack(b, count) for b in model.buffers()}
         memo |= {id(p): nn.Parameter(stack(p, count), p.requires_grad) for p in model.parameters()}
         stacked = copy.deepcopy(model, memo)
+        pyg.stop_caching(stacked)
         # The copy is no child, or every name would gain a prefix. Its tables of tensors and children are shared.
         shared = (private.PARAMETERS, private.BUFFERS, private.UNSAVED_BUFFERS, private.CHILDREN, "training")
         vars(self).update({table: getattr(stacked, table) for table in shared}, _model=stacked)
@@ -85,6 +87,15 @@ class Workers(nn.Module):
         if len(slices) == 1 and slices[0].dim() > 2 and bmm.supports(self._model):
             return bmm.forward(self._model, slices[0], lambda p: p)
         return vmap.traced(self._model, slices)
+
+
+def _convert(workers: Workers, function: Convert, *args: Any, **kwargs: Any) -> Any:
+    """Take the place of the method by which `to` converts the tensors."""
+    with converting(workers._model.modules(), function) as convert:
+        return getattr(nn.Module, private.CONVERT)(workers, convert, *args, **kwargs)
+
+
+setattr(Workers, private.CONVERT, _convert)
 
 
 class CopiedReplicas(Replicas):
@@ -148,7 +159,7 @@ def mean_of(
     """
     values = estimates | dict(stacked.named_buffers())
     counted = values if rows is None else {name: own[rows] for name, own in values.items()}
-    means = mean_over_workers(counted, comm, frozen_names(stacked))
+    means = join_workers(stacked, counted, comm)
     if values and not means:
         raise ValueError("None of the workers that consensus() was given is on a rank that is there.")
     return means

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torchdec._torch import clipping, copy_on_write, private, subclasses
+from torchdec._torch import clipping, copy_on_write, private, pyg, subclasses
 from torchdec._torch.loss_capture import Listeners, capture_loss
 from torchdec._torch.private import HOOK_TABLES
 from torchdec.comm import Communicator
@@ -57,16 +57,22 @@ class InPlaceReplicas(Replicas):
         self.loaded: list[Tensor] = []  # the tensors that were given values from a state dict, since the last step
         self.restored = False  # whether the workers came from the optimizer's state dict, since the last step
         self.parameters = list(root.parameters())
+        self.frozen_at_start: dict[str, bytes] = {}  # a hash of each parameter that was frozen then
+        self.frozen_in_checkpoint: dict[str, bytes] = {}  # the same for a loaded state dict, until the next step
         self.until_first_step: list[RemovableHandle] = []
         self._warned: set[str] = set()
         self._busy = False
         self._needs_whole_batch: set[Any] = set()
         self._whole_batch_rows = 0  # while such a call runs
 
+        if num_workers > 1:
+            pyg.stop_caching(root)
         for p in self.parameters:
             p.grad = None
             if self.count > 1 and type(p) is nn.Parameter and not p.requires_grad and p.numel() >= _LEAST_SHARED:
                 copy_on_write.share(p, self.count)
+            elif self.count == 1 and not p.requires_grad and p.is_contiguous():  # A large base must not be copied.
+                p.data = p.data[None]
             else:
                 p.data = stack(p, self.count)
         buffers = {id(b): stack(b, self.count) for b in root.buffers()}

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchdec._torch import copy_on_write, private
 from torchdec.replicas import libraries, scatter
+from torchdec.replicas.conversion import converting
 from torchdec.support import pytree
 
 # Their methods run the training, not the model.
@@ -124,12 +125,22 @@ def stacked_class(plain: type[nn.Module]) -> type[nn.Module]:
         if inspect.isfunction(function)
     }
     known_as = {"__module__": plain.__module__, "__qualname__": plain.__qualname__, "__doc__": plain.__doc__}
+    members = {private.LOAD: _load, private.CONVERT: _convert, **methods, **known_as, "_plain_class": plain}
     metaclass: Any = type(plain)
-    return metaclass(
-        plain.__name__,
-        (Stacked, plain),
-        {private.LOAD: _load, private.CONVERT: _convert, **methods, **known_as, "_plain_class": plain},
-    )
+    if _begins_with_slots(plain):  # An object can then only become a class that has its own for the first base.
+        return type("StackedFirst", (metaclass,), {"mro": _stacked_first})(plain.__name__, (plain, Stacked), members)
+    return metaclass(plain.__name__, (Stacked, plain), members)
+
+
+def _begins_with_slots(kind: Any) -> bool:
+    """Return whether its first bases lead to one without a `__dict__`, such as `ABC` or `Generic`."""
+    base = kind.__base__
+    return base is not object and (not base.__dictoffset__ or _begins_with_slots(base))
+
+
+def _stacked_first(kind: Any) -> list[type]:
+    """Return the order in which its methods are found."""
+    return [kind, Stacked, *kind.__bases__[0].__mro__] if Stacked in kind.__bases__ else type.mro(kind)
 
 
 def _load(layer: Any, *arguments: Any) -> None:
@@ -147,7 +158,8 @@ def _convert(layer: Any, function: Callable[[Tensor], Tensor], *args: Any, **kwa
     for p, _ in shared:
         copy_on_write.remove_axis(p)
     try:
-        return getattr(super(Stacked, layer), private.CONVERT)(function, *args, **kwargs)
+        with converting([layer], function) as convert:
+            return getattr(super(Stacked, layer), private.CONVERT)(convert, *args, **kwargs)
     finally:
         for p, count in shared:
             copy_on_write.share(p, count)

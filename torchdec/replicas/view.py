@@ -45,7 +45,7 @@ def check_layers(model: nn.Module) -> None:
     """Refuse the few layers that cannot be stacked."""
     for name, layer in model.named_modules():
         fix = None
-        if isinstance(layer, nn.modules.lazy.LazyModuleMixin) and layer.has_uninitialized_params():  # type: ignore[misc]
+        if any(map(nn.parameter.is_lazy, (*layer.parameters(False), *layer.buffers(False)))):
             fix = "Run one batch through the model first, so that its shapes are known."
         elif "_replicas" in vars(layer):
             fix = "It is decentralized already. Call decentralize() once, on the whole model."

@@ -88,7 +88,8 @@ class _OperationFilter(TorchFunctionMode):
     """Sees each of the model's operations before vmap does."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _WRONG:
+        # On CUDA, attention under vmap saves too little for its backward pass (pytorch/pytorch#191085).
+        if func in _WRONG or ("attention" in getattr(func, "__name__", "") and not (args and args[0].is_cpu)):
             raise NeedsLoop
         if func is functional.linear and not kwargs:
             return _linear(*args)

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import torch.distributed as dist
+from torch import nn
 
 from torchdec.comm import rendezvous
 from torchdec.comm.communicator import Communicator
@@ -39,8 +40,12 @@ def communicator_for(
     peers: PeerList | None = None,
     key: KeyFile | None = None,
     min_sites: int | None = None,
+    model: nn.Module | None = None,
 ) -> Communicator:
-    """`group` is a process group or None. Within this package it may also be a communicator, which is returned."""
+    """`group` is a process group or None. Within this package it may also be a communicator, which is returned.
+
+    NCCL's messages go through the device of the `model`.
+    """
     checks.positive("peer_timeout", peer_timeout)
     checks.positive("timeout", timeout)
     if isinstance(group, Communicator):
@@ -63,7 +68,8 @@ def communicator_for(
             return SiteCommunicator(listed, timeout, timeout)
         return _elastic(listed, timeout, peer_timeout, min_sites)
     if on_lost_peer == "raise" or (group is None and rendezvous.size() == 1):
-        return Communicator(group, timeout)
+        devices = [] if model is None else [p.device for p in model.parameters() if not p.is_cpu]
+        return Communicator(group, timeout, *devices[:1])
     place = (rendezvous.rank(), rendezvous.size())
     if group is not None and (dist.get_rank(group), dist.get_world_size(group)) != place:
         raise ValueError(
@@ -71,7 +77,8 @@ def communicator_for(
             "MASTER_PORT that torchrun sets. Set those, and leave process_group out."
         )
     if rendezvous.size() == 1:
-        return Communicator(group, timeout)
+        devices = [] if model is None else [p.device for p in model.parameters() if not p.is_cpu]
+        return Communicator(group, timeout, *devices[:1])
     return _elastic(_from_environment(*place), timeout, peer_timeout, min_sites)
 
 

@@ -1,0 +1,52 @@
+"""How the workers' buffers become those of one model, and when that model cannot be trusted."""
+
+import re
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torchdec.comm import Communicator
+from torchdec.comm.mean import mean_over_workers
+from torchdec.replicas.view import frozen_names
+from torchdec.support import caller
+
+_FAR_APART = 0.5  # a worker's mean squared distance from the joint statistics, in variances
+
+
+def join_workers(module: nn.Module, stacked: dict[str, Tensor], comm: Communicator) -> dict[str, Tensor]:
+    """Return one value for each of these tensors of `module`, from the workers of all ranks. Most get their mean."""
+    joined = mean_over_workers(stacked, comm, frozen_names(module), _extremes(module))
+    _check_statistics(stacked, joined)
+    return joined
+
+
+def _extremes(module: nn.Module) -> dict[str, str]:
+    """Return "amin" or "amax" for each buffer that is named as a least or largest value, as an observer's are."""
+    found = {}
+    for name, buffer in module.named_buffers():
+        words = {word.removeprefix("a") for word in re.split(r"_|\d", name.rpartition(".")[2])} & {"min", "max"}
+        if len(words) == 1 and not buffer.is_complex():
+            found[name] = f"a{words.pop()}"
+    return found
+
+
+@torch.no_grad()
+def _check_statistics(stacked: Mapping[str, Tensor], means: Mapping[str, Tensor]) -> None:
+    """Warn if a worker has learned to normalise features that lie far from those of the others."""
+    layers = [name.removesuffix("running_mean") for name in stacked if name.endswith("running_mean")]
+    distances = {}
+    for layer in layers:
+        rows, variance = stacked[f"{layer}running_mean"], means.get(f"{layer}running_var")
+        if variance is not None and rows.numel():
+            squares = (rows - means[f"{layer}running_mean"].to(rows)).square() / (variance.to(rows) + 1e-5)
+            distances[layer] = squares.reshape(len(rows), -1).mean(dim=1).max().to(variance.device, torch.float32)
+    if not distances:
+        return
+    each = torch.stack([distance.to(next(iter(distances.values()))) for distance in distances.values()]).tolist()
+    if far := [layer for layer, distance in zip(distances, each, strict=True) if distance > _FAR_APART]:
+        caller.warn(
+            f"The workers' running statistics of '{far[0].rstrip('.') or 'the model'}' lie far from their "
+            "mean. Each worker has normalised its own data, so the averaged model may be far "
+            "worse than the workers' own. Use GroupNorm or LayerNorm, or scale the features alike before training."
+        )
