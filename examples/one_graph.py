@@ -33,7 +33,7 @@ def main(steps: int = 40) -> tuple[nn.Module, float]:
 
     model = Classifier()
     optimizer: torch.optim.Optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
-    model, optimizer = torchdec.decentralize(model, optimizer, num_workers=4)
+    model, optimizer = torchdec.decentralize(model, optimizer, torchdec.networks.Ring(4), local_steps=2)
 
     for _ in range(steps):
         optimizer.zero_grad()

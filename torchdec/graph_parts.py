@@ -30,7 +30,7 @@ def partition_graph(data: Any, parts: int | Tensor, hops: int = 0) -> list[Any]:
     Example:
         >>> from torch_geometric.data import Data
         >>> path = Data(x=torch.ones(4, 1), edge_index=torch.tensor([[0, 1, 2], [1, 2, 3]]))
-        >>> [part.n_id.tolist() for part in torchdec.partition_graph(path, torch.tensor([0, 0, 1, 1]), hops=1)]
+        >>> [part.n_id.tolist() for part in partition_graph(path, torch.tensor([0, 0, 1, 1]), hops=1)]
         [[0, 1], [1, 2, 3]]
     """
     from torch_geometric.data import Data  # It takes seconds to import.

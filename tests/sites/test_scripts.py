@@ -69,7 +69,7 @@ def test_a_scheduler_gives_what_it_gives_in_one_process_without_rounds(tmp_path)
 
 @pytest.mark.parametrize(
     ("kind", "options"),
-    [(torch.optim.SGD, {"compress": compressors.TopK(0.5)}), ("tracked", {"overlap": True, "lr": None})],
+    [(torch.optim.SGD, {"compress": compressors.TopK(0.5), "lr": 0.04}), ("tracked", {"overlap": True, "lr": None})],
     ids=["one_vector", "tracked"],
 )
 @pytest.mark.filterwarnings("error:The run ends without")

@@ -28,7 +28,7 @@ from torchdec.methods.block import Block
 from torchdec.methods.mixing_speed import LINK_WEIGHT, MOMENTUM, MixingRate
 from torchdec.mixing import LinkEnds, Message, Neighbours
 from torchdec.mixing.message import select_rows
-from torchdec.mixing.product import column
+from torchdec.mixing.product import add_rows, column, empty_rows
 from torchdec.networks import Network
 
 LATE_SHARE = 0.7  # of the weights, with overlap. The steps since a message was sent have pulled the same way.
@@ -129,9 +129,9 @@ class LinkMixing(Method):
         if len(lasting):
             owners = ends.worker[lasting]
             ratio = (links["weight"] * (ends.degree + ends.far_degree))[lasting] / link_weight(block)
-            theta = column(self._momentum(block) * np.sqrt(np.minimum(1, ratio)), x)
+            theta = self._momentum(block) * np.sqrt(np.minimum(1, ratio))
             for name, table in zip(MOMENTA, (x, tracker), strict=True):
-                torch.add(select_rows(table, owners), links[name, lasting].mul_(theta), out=table[count:])
+                add_rows((table, owners), (links[name, lasting], np.arange(len(lasting))), theta, out=table[count:])
             numbers = select_rows(numbers, np.concatenate([np.arange(count), owners]))
         return Message(parameters=x, gradients=tracker, control=numbers, by_link=lasting)
 
@@ -150,7 +150,8 @@ class LinkMixing(Method):
         links["weight"] = weight
         links["age"] = links["age"] + 1 if "age" in links else np.ones(len(weight), np.int64)
         if self._has_momentum_now(block):
-            afters = block.x.clone(), gradient - block.state.y
+            afters = empty_rows(len(block.x), block.x).copy_(block.x), empty_rows(len(block.x), block.x)
+            torch.sub(gradient, block.state.y, out=afters[1])
             for name, table, after in zip(MOMENTA, (x, tracker), afters, strict=True):
                 links[name] = partial(_momenta, after, neighbours.ends.worker, table, neighbours.rows(table)[1])
         else:
@@ -162,7 +163,7 @@ class LinkMixing(Method):
 
 def _momenta(after: Tensor, worker: np.ndarray, table: Tensor, heard: np.ndarray, ends: np.ndarray) -> Tensor:
     """Return μ for these link ends. Only the links that come again need theirs."""
-    return select_rows(after, worker[ends]).sub_(select_rows(table, heard[ends]))
+    return add_rows((after, worker[ends]), (table, heard[ends]), np.full(len(ends), -1.0))
 
 
 def link_weight(block: Block) -> float:
@@ -202,7 +203,7 @@ def pull_together(
     if not len(once):
         return
     near, far = neighbours.rows(x)
-    distance = lengths(select_rows(x, near[once]).sub_(select_rows(x, far[once])))
+    distance = lengths(add_rows((x, near[once]), (x, far[once]), np.full(len(once), -1.0)))
     allowed = np.divide(longest[once], distance, np.zeros(len(once)), where=distance > 0)
     limited = np.zeros(len(gains) + 1)  # The last entry is for the far ends on other ranks.
     limited[once] = limited[mirror[once]] = np.minimum(gains[once], allowed)
@@ -221,10 +222,4 @@ def _tables(block: Block, rows: int) -> tuple[Tensor, ...]:
     spare, block.spare = block.spare, ()
     if spare and len(spare[0]) >= rows:
         return tuple(table[:rows] for table in spare)
-    return _empty(rows, block.x), _empty(rows, block.x)
-
-
-def _empty(rows: int, like: Tensor) -> Tensor:
-    if like.is_cpu and like.dtype in (torch.float32, torch.float64):  # NumPy asks for huge pages, which are quicker.
-        return torch.from_numpy(np.empty((rows, like.shape[1]), f"f{like.element_size()}"))
-    return like.new_empty(rows, like.shape[1])
+    return empty_rows(rows, block.x), empty_rows(rows, block.x)

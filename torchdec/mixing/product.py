@@ -19,12 +19,10 @@ def laplacian_product(
     v: Tensor, near: np.ndarray, far: np.ndarray, weight: np.ndarray, to: np.ndarray, out: Tensor | int
 ) -> Tensor:
     """For each link end, row `to` gains weight · (v[near] − v[far]). `out` may be used, or is the number of rows."""
-    if not v.is_cpu or v.dtype not in (torch.float32, torch.float64):
+    if not _is_compiled(v):
         return on_device(v, near, far, weight, to, out)
-    values = v.numpy()
-    if isinstance(out, int):  # NumPy asks for huge pages, which makes large models quicker.
-        out = torch.from_numpy(np.empty((out, values.shape[1]), values.dtype))
-    _on_cpu(values, near, far, weight, to, out.numpy())
+    out = empty_rows(out, v) if isinstance(out, int) else out
+    _on_cpu(v.numpy(), near, far, weight, to, out.numpy())
     return out
 
 
@@ -39,6 +37,26 @@ def on_device(
     return total
 
 
+def add_rows(
+    first: tuple[Tensor, np.ndarray], second: tuple[Tensor, np.ndarray], factors: np.ndarray, out: Tensor | None = None
+) -> Tensor:
+    """Return some rows of a table, plus these factors times some rows of another. On the CPU, that takes one pass."""
+    (a, of_a), (b, of_b) = first, second
+    if not (_is_compiled(a) and a.dtype == b.dtype):
+        terms = b[torch.from_numpy(of_b).to(b.device)] * column(factors, b)
+        return torch.add(a[torch.from_numpy(of_a).to(a.device)], terms, out=out)
+    out = empty_rows(len(of_a), a) if out is None else out
+    _add_rows_on_cpu(a.numpy(), of_a, b.numpy(), of_b, factors, out.numpy())
+    return out
+
+
+def empty_rows(count: int, like: Tensor) -> Tensor:
+    """Return a new table. NumPy asks for huge pages, which makes large models quicker."""
+    if _is_compiled(like):
+        return torch.from_numpy(np.empty((count, like.shape[1]), f"f{like.element_size()}"))
+    return like.new_empty(count, like.shape[1])
+
+
 def in_turns(to: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """Return an order of these sums' terms, and the sizes of its turns, in each of which a row gets one term at most.
 
@@ -51,7 +69,7 @@ def in_turns(to: np.ndarray) -> tuple[np.ndarray, list[int]]:
 
 def squared_distances(v: Tensor, near: np.ndarray, far: np.ndarray) -> np.ndarray:
     """Return ‖v[near] − v[far]‖² for each link end, without a table of all the differences."""
-    if v.is_cpu and v.dtype in (torch.float32, torch.float64):
+    if _is_compiled(v):
         return _squares_on_cpu(v.numpy(), near, far)
     together = max(1, _NUMBERS_AT_ONCE // max(v.shape[1], 1))
     pairs = torch.from_numpy(np.stack([near, far])).to(v.device).split(together, dim=1)
@@ -66,6 +84,20 @@ def column(values: np.ndarray, like: Tensor) -> Tensor:
 def as_array(t: Tensor) -> np.ndarray:
     """Return a tensor's values in float64, on the CPU. They may share its memory."""
     return t.cpu().double().numpy()
+
+
+def _is_compiled(t: Tensor) -> bool:
+    return t.is_cpu and t.dtype in (torch.float32, torch.float64)
+
+
+@compiled_on_first_call
+def _add_rows_on_cpu(
+    a: np.ndarray, of_a: np.ndarray, b: np.ndarray, of_b: np.ndarray, factors: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(out)):
+        i, j, factor = of_a[row], of_b[row], a.dtype.type(factors[row])
+        for c in range(out.shape[1]):
+            out[row, c] = a[i, c] + factor * b[j, c]
 
 
 @compiled_on_first_call
