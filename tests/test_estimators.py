@@ -189,6 +189,7 @@ def test_a_row_without_a_worker_is_refused(workers):
         ({}, 1, True),
         ({"dtype": "float64"}, 1, False),
         ({"tol": 5e-5}, 1, False),
+        ({"method": "adaptive"}, 1, False),
         ({"weight_decay": 1e6}, 1e4, False),
     ],
 )

@@ -82,7 +82,7 @@ class _Linear(BaseEstimator):
         network, workers = self._assign_workers(y, workers, seed)
         weights = objective.row_weights(y, classes, weights)
         task = LinearTask(objective, X, y, workers, network.num_workers, len(classes), weights=weights)
-        if self.dtype is None and _suits_float32(task, config):
+        if self.dtype is None and method.name == "tracked" and _suits_float32(task, config):
             config = replace(config, dtype="float32")
         trainer = Trainer(task, network, method, config)
         trainer.fit()
@@ -189,7 +189,8 @@ class DecentralizedSVC(_Classifier):
         selection_threshold: `selected_features_` have a weight above this share of the largest.
         dtype: "float64" or "float32", for the workers' variables. The certificate and `coef_` are always in float64.
             By default only a classifier with 100,000 parameters or more takes float32, which halves its time and
-            memory. It must have a weight decay, a `tol` of 0.0001 or more, and no feature beyond ±1,000.
+            memory. It must have the default method, a weight decay, a `tol` of 0.0001 or more, and no feature beyond
+            ±1,000.
         max_memory_gb: a larger run is refused before it starts.
         The others are those of `DecentralizedOptimizer`.
 

@@ -58,29 +58,23 @@ def test_a_run_that_comes_together_does_not_warn():
 
 
 @pytest.mark.parametrize("loss", [torch.square, torch.abs])
-def test_optimal_warns_of_a_loss_that_is_not_lipschitz(loss):
+@pytest.mark.parametrize(("method", "scale"), [("optimal", 1), ("zo_sadom", 1000)])
+def test_a_method_warns_of_a_loss_that_is_not_lipschitz(loss, method, scale):
     x = torch.randn(48, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     optimizer = DecentralizedOptimizer(
-        nn.Linear(12, 1).double(), networks.Ring(4), method="optimal", rounds=5, weight_decay=0.1
+        nn.Linear(12, 1).double(), networks.Ring(4), method=method, rounds=5, weight_decay=0.1
     )
+
+    def closure():
+        optimizer.zero_grad()
+        losses = scale * loss(optimizer.workers(x)[:, 0] - x[:, 0])
+        losses.mean().backward()
+        return losses
+
     warns = pytest.warns(UserWarning, match="assumes a Lipschitz loss, but the gradients have grown")
     with warns if loss is torch.square else warnings.catch_warnings(action="error"):
         for _ in range(40):
-            optimizer.zero_grad()
-            loss(optimizer.workers(x)[:, 0] - x[:, 0]).mean().backward()
-            optimizer.step()
-
-
-@pytest.mark.parametrize("loss", [torch.square, torch.abs])
-def test_a_derivative_free_method_warns_of_it_too(loss):
-    x = torch.randn(48, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    optimizer = DecentralizedOptimizer(
-        nn.Linear(12, 1).double(), networks.Ring(4), method="zo_sadom", rounds=60, weight_decay=0.1
-    )
-    warns = pytest.warns(UserWarning, match="assumes a Lipschitz loss, but the gradients have grown")
-    with warns if loss is torch.square else warnings.catch_warnings(action="error"):
-        for _ in range(60):
-            optimizer.step(lambda: 1000 * loss(optimizer.workers(x)[:, 0] - x[:, 0]))
+            optimizer.step(closure)
 
 
 def test_the_command_names_that_cause_too(command):

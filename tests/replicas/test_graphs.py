@@ -121,6 +121,17 @@ def test_arguments_that_hold_numbers_are_renumbered():
     torch.testing.assert_close(workers_of(plain)(*args, **more), plain(*args, **more))
 
 
+def test_a_batchs_other_fields_mean_what_pyg_takes_them_for():
+    class Reader(nn.Linear):
+        def forward(self, data):
+            return super().forward(data.x)[data.mark_index], super().forward(data.x)[data.face].sum(dim=0), data.y
+
+    nodes = torch.tensor([[0], [1], [2]])
+    graphs = [Data(torch.randn(3, 3), y=torch.tensor([3 * at]), mark_index=nodes[1:, 0], face=nodes) for at in range(5)]
+    data, plain = Batch.from_data_list(graphs), Reader(3, 2)
+    torch.testing.assert_close(workers_of(plain)(data), plain(data))
+
+
 def test_point_clouds_are_cut_between_clouds():
     class Segmenter(nn.Linear):
         def forward(self, pos, batch):

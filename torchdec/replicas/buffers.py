@@ -38,7 +38,7 @@ def _check_statistics(stacked: Mapping[str, Tensor], means: Mapping[str, Tensor]
     distances = {}
     for layer in layers:
         rows, variance = stacked[f"{layer}running_mean"], means.get(f"{layer}running_var")
-        if variance is not None and rows.numel():
+        if variance is not None and rows.numel() and variance.shape == rows.shape[1:]:
             squares = (rows - means[f"{layer}running_mean"].to(rows)).square() / (variance.to(rows) + 1e-5)
             distances[layer] = squares.reshape(len(rows), -1).mean(dim=1).max().to(variance.device, torch.float32)
     if not distances:

@@ -65,6 +65,8 @@ class Graphs:
     def __init__(self, batches: dict[Hashable, Tensor], count: int | None = None) -> None:
         self.count = max(int(batch[-1]) + 1 for batch in batches.values() if len(batch)) if count is None else count
         self.nodes = {kind: Entries(batch, self.count) for kind, batch in batches.items()}
+        if not all(nodes.is_sorted for nodes in self.nodes.values()):
+            raise ValueError("The `batch` vector does not ascend, so it cannot be cut. Sort the nodes by graph.")
         self.whole = Entries(torch.arange(self.count, device=next(iter(batches.values())).device), self.count)
         self.edges: list[Edges] = []
         self.chosen: list[Entries] = []  # lists of nodes that an argument names by their numbers

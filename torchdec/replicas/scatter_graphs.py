@@ -26,7 +26,7 @@ class Field(NamedTuple):
     name: str
     kind: Hashable  # its key in a dict by node type or edge type, and otherwise None
     value: Any
-    is_argument: bool = True  # If not, it has its name from the sequence that holds it.
+    is_argument: bool = True  # If not, it is a field of a `Batch`, or has its name from the sequence that holds it.
 
 
 def graphs_among(fields: Sequence[Field]) -> Graphs | None:
@@ -47,8 +47,6 @@ def graphs_among(fields: Sequence[Field]) -> Graphs | None:
         named = named[:1]
     if not any(len(field.value) for field in named):
         raise ValueError(_ONE_GRAPH)
-    if not all(ascends(field.value) for field in named):
-        raise ValueError("The `batch` vector does not ascend, so its nodes cannot be cut by graph. Sort them by graph.")
     graphs = Graphs({field.kind: field.value for field in named})
     for name, kind, index, _ in edges:
         graphs.add_edges(name, kind, index)
@@ -87,7 +85,7 @@ def batch_splitter(data: Any) -> tuple[int, Graphs | None, Splitter]:
     graphs = _graphs_of(data)
     if graphs and Data in type(data).__bases__:
         # Quicker than collating again, and right also for a batch that was edited, as by dropping edges.
-        fields = [Field(key, None, v) for key, v in data.to_dict().items() if key not in ("ptr", "num_nodes")]
+        fields = [Field(key, None, v, False) for key, v in data.to_dict().items() if key not in ("ptr", "num_nodes")]
         splitters = {f.name: field_splitter(graphs, f) if _is_plain(f, graphs) else None for f in fields}
         if all(splitters.values()):
             return data.num_graphs, graphs, lambda bounds: _collected(data, splitters, bounds)
@@ -115,7 +113,7 @@ def _graphs_of(data: Any) -> Graphs | None:
                 try:
                     graphs.add_edges(*field[:3])
                 except ValueError:  # A subclass of Data may number something else than its nodes.
-                    if pyg.is_plain_batch(data) and len(batches) == 1:
+                    if field.name == "edge_index" and pyg.is_plain_batch(data) and len(batches) == 1:
                         raise
     return graphs
 
@@ -141,7 +139,7 @@ def _of_node_numbers(graphs: Graphs, field: Field) -> Splitter | None:
     if name in ("ptr", "ptr_dict") and value.tolist() == nodes.starts:
         return lambda bounds: [value[i : j + 1] - value[i] for i, j in pairwise(bounds)]
     is_named = "index" in name or "root" in name
-    if not (is_named or len(value) == graphs.count >= _TELLING_GRAPHS):
+    if not (is_named or (field.is_argument and len(value) == graphs.count >= _TELLING_GRAPHS)):
         return None
     if not ((value >= 0) & (value < len(nodes))).all():
         return None
@@ -198,7 +196,7 @@ def _is_plain(field: Field, graphs: Graphs) -> bool:
         return isinstance(value, list)
     if value is graphs.nodes[None].graph or any(value is edges.edge_index for edges in graphs.edges):
         return True
-    return value.dim() > 0 and not ("batch" in name or "root" in name or name == "face")
+    return value.dim() > 0 and name != "face" and not any(word in name for word in ("batch", "index", "root"))
 
 
 def _is_edge_index(field: Field) -> bool:

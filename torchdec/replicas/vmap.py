@@ -89,7 +89,8 @@ class _OperationFilter(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # On CUDA, attention under vmap saves too little for its backward pass (pytorch/pytorch#191085).
-        if func in _WRONG or ("attention" in getattr(func, "__name__", "") and not (args and args[0].is_cpu)):
+        is_attention = "attention" in getattr(func, "__name__", "")
+        if func in _WRONG or (is_attention and not (args and isinstance(args[0], Tensor) and args[0].is_cpu)):
             raise NeedsLoop
         if func is functional.linear and not kwargs:
             return _linear(*args)
