@@ -135,6 +135,7 @@ def unpack_around(
     copied.load_state_dict({**saved, "state": copy.deepcopy(state)})
     optimizer.state = copied.state
     optimizer.param_groups = copied.param_groups
+    replicas.frozen_in_checkpoint = {}
     if ours is None:
         return torch_solver.stack_state(optimizer, replicas.count)
 
