@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchdec.linear.preconditioner import flattened
+
 
 def recompute_pull(shards: Any, inverse: np.ndarray, beta: np.ndarray, pull: np.ndarray) -> None:
     """Write H⁻¹ Σ c β a to each worker's row of `pull`. There is no penalty, and H is dense."""
@@ -17,4 +19,4 @@ def recompute_pull(shards: Any, inverse: np.ndarray, beta: np.ndarray, pull: np.
     for worker, (start, stop) in enumerate(pairwise(shards.bounds)):
         own = beta[worker].reshape(-1, shards.outputs)[: stop - start]
         by_output = (shards.weights[start:stop, None] * own).T @ rows[start:stop] @ inverse
-        pull[worker] = np.append(by_output[:, :-1], by_output[:, -1])
+        pull[worker] = flattened(by_output[None])[0]

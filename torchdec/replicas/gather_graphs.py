@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdec.replicas import shape_inference
 from torchdec.replicas.calls import Call
+from torchdec.replicas.graphs import Entries
 from torchdec.replicas.outputs import GatherRule
 from torchdec.replicas.scatter import Batch
 from torchdec.support import pytree
@@ -38,8 +39,6 @@ class GraphJoin:
         self._sizes = sizes
         self._bounds = [0, *accumulate(sizes)]
         self._known = known
-        self._lists = [entries for graphs in batch.graphs for entries in graphs.lists]
-        self._is_sorted = all(entries.is_sorted for graphs in batch.graphs for entries in graphs.given)
 
     def __call__(self, path: pytree.Path, rule: GatherRule, parts: Sequence[Tensor]) -> Tensor:
         fitting = self._fitting([part.shape[rule.axis] if part.dim() == rule.dim else 1 for part in parts])
@@ -80,7 +79,8 @@ class GraphJoin:
             return min(right, key=errors.__getitem__), len({way.entries for way in right}) == 1 and whole.numel() > 0
         if fitting and self._error(Way(None), rule, parts, whole) <= allowed:  # The model sorts them itself.
             return Way(None), True
-        is_reordered = _distance(*(t.flatten().sort().values for t in (rule(parts, self._sizes), whole))) <= allowed
+        in_order = (t.flatten().sort().values for t in (rule(parts, self._sizes), whole))
+        is_reordered = shape_inference.relative_error(*in_order) <= allowed
         if holds_numbers or is_reordered or len(fitting) > 1 or not (fitting or self._is_sorted):
             raise ValueError(_unclear(which))
         warnings.warn(
@@ -90,6 +90,14 @@ class GraphJoin:
             stacklevel=2,
         )
         return ways[0], True
+
+    @cached_property
+    def _lists(self) -> list[Entries]:
+        return [entries for graphs in self._batch.graphs for entries in graphs.lists]
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        return all(entries.is_sorted for graphs in self._batch.graphs for entries in graphs.given)
 
     @cached_property
     def _trial(self) -> dict[pytree.Path, Sequence[Tensor]] | None:
@@ -109,16 +117,9 @@ class GraphJoin:
 
     def _error(self, way: Way, rule: GatherRule, parts: list[Tensor], whole: Tensor) -> float:
         try:
-            return _distance(self._join(way, rule, parts), whole)
+            return shape_inference.relative_error(self._join(way, rule, parts), whole)
         except (ValueError, RuntimeError, IndexError):  # The offsets do not fit its shape.
             return torch.inf
-
-
-def _distance(joined: Tensor, whole: Tensor) -> float:
-    if joined.shape != whole.shape:
-        return torch.inf
-    a, b = (t.cpu().double().nan_to_num(0, 0, 0) for t in (joined, whole))
-    return float((a - b).norm() / b.norm().clamp(min=1e-300))
 
 
 def _is_whole(t: Tensor) -> bool:

@@ -92,7 +92,7 @@ class Graphs:
         """The lists that the arguments have."""
         return [self.whole, *self.nodes.values(), *(edges.entries for edges in self.edges), *self.chosen]
 
-    @cached_property
+    @property
     def lists(self) -> list[Entries]:
         """All lists that an output may have a row for. Layers drop and append self-loops, and models join edges."""
         made: list[list[Tensor]] = []

@@ -1,6 +1,6 @@
 """The arguments of a call, read as one batch: which of them have rows, and along which axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.nn.utils import rnn
 
 from torchdec.replicas import scatter_graphs
+from torchdec.replicas.scatter_graphs import Splitter
 from torchdec.support import pytree
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
-_Splitter = Callable[[Sequence[int]], Sequence[Any]]
 
 _MASKS = ("src_mask", "tgt_mask", "memory_mask", "attn_mask")  # as torch's attention layers name them
 _SHARE = "If every worker should get it whole, pass torchdec.shared(tensor)."
@@ -78,14 +78,15 @@ class Batch:
         self.axis = axis
         self.rows = 0
         self.axes: dict[int, int] = {}  # of the dense tensors that are cut, by their place among the leaves
-        self.splitters: dict[int, _Splitter] = {}
+        self.splitters: dict[int, Splitter] = {}
         self._layers = layers
         self._multiple = multiple
         self._names = [_name(path, names) for path in leaves]
         scattered = [i for i, leaf in enumerate(self.leaves) if has_rows(leaf)]
-        self._fields = [_field(path, names, leaf) for path, leaf in leaves.items()]
-        tensors = [self._fields[i] for i in scattered if isinstance(self.leaves[i], Tensor)]
-        self._graphs = scatter_graphs.graphs_among(tensors) if len(tensors) > 1 else None
+        tensors = [i for i in scattered if isinstance(self.leaves[i], Tensor)]
+        paths = list(leaves)
+        self._fields = {i: _field(paths[i], names, self.leaves[i]) for i in tensors} if len(tensors) > 1 else {}
+        self._graphs = scatter_graphs.graphs_among(list(self._fields.values())) if self._fields else None
         self.graphs = [self._graphs] if self._graphs else []  # and those of each PyG Batch
         if self._graphs:
             self.rows = self._graphs.count
@@ -214,11 +215,11 @@ def _is_by_type(outer: str, key: str) -> bool:
     return not is_field and (outer.endswith("_dict") or outer in ("x", "pos", "batch", "ptr"))
 
 
-def _slices(items: Any) -> _Splitter:
+def _slices(items: Any) -> Splitter:
     return lambda bounds: [items[i:j] for i, j in pairwise(bounds)]
 
 
-def _along(t: Tensor, axis: int, rows: int) -> _Splitter:
+def _along(t: Tensor, axis: int, rows: int) -> Splitter:
     def cut(bounds: Sequence[int]) -> Sequence[Tensor]:
         ends = [bound * t.shape[axis] // max(rows, 1) for bound in bounds]
         if t.layout != torch.strided:
@@ -232,7 +233,7 @@ def _along(t: Tensor, axis: int, rows: int) -> _Splitter:
     return cut
 
 
-def _repacked(packed: rnn.PackedSequence) -> _Splitter:
+def _repacked(packed: rnn.PackedSequence) -> Splitter:
     sequences = rnn.unpack_sequence(packed)
     in_order = packed.sorted_indices is None
     return lambda bounds: [rnn.pack_sequence(sequences[i:j], enforce_sorted=in_order) for i, j in pairwise(bounds)]

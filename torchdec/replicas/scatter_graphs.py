@@ -11,7 +11,7 @@ from torchdec._torch import pyg
 from torchdec.replicas.graphs import Entries, Graphs, ascends
 
 Splitter = Callable[[Sequence[int]], Sequence[Any]]
-"""A function from bounds, which count graphs, to the pieces between them."""
+"""A function from bounds, which count rows or graphs, to the pieces between them."""
 
 _ONE_GRAPH = (
     "A single graph cannot be split among workers. Pass a PyG Batch, or the tensors of one with its `batch` vector, "

@@ -118,6 +118,14 @@ def operand_rules(
     return {}, False
 
 
+def relative_error(joined: Tensor, whole: Tensor) -> float:
+    """Return their distance over the length of `whole`, or infinity if their shapes differ."""
+    if joined.shape != whole.shape:
+        return torch.inf
+    joined, whole = (t.cpu().double().nan_to_num(0, 0, 0) for t in (joined, whole))
+    return float((joined - whole).norm() / whole.norm().clamp(min=1e-300))
+
+
 def _copied(arguments: Arguments) -> Arguments:
     """The model may change its arguments in place."""
     leaves, rebuild = pytree.flatten(arguments)
@@ -164,10 +172,7 @@ def _error(rule: GatherRule, parts: list[Tensor], sizes: list[int], both: Tensor
         joined = rule([part.cpu().double() for part in parts], sizes)
     except (ValueError, RuntimeError, IndexError):
         return None
-    if joined.shape != both.shape:
-        return None
-    joined, both = (t.cpu().double().nan_to_num(0, 0, 0) for t in (joined, both))
-    return float((joined - both).norm() / both.norm().clamp(min=1e-300))
+    return relative_error(joined, both) if joined.shape == both.shape else None
 
 
 def _reaches_batch(call: Call, read: Callable[[int], Batch], axis: int) -> bool:

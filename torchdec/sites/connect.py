@@ -7,6 +7,7 @@ import socket
 from functools import cache
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import nn
 
@@ -68,8 +69,7 @@ def communicator_for(
             return SiteCommunicator(listed, timeout, timeout)
         return _elastic(listed, timeout, peer_timeout, min_sites)
     if on_lost_peer == "raise" or (group is None and rendezvous.size() == 1):
-        devices = [] if model is None else [p.device for p in model.parameters() if not p.is_cpu]
-        return Communicator(group, timeout, *devices[:1])
+        return Communicator(group, timeout, _accelerator_of(model))
     place = (rendezvous.rank(), rendezvous.size())
     if group is not None and (dist.get_rank(group), dist.get_world_size(group)) != place:
         raise ValueError(
@@ -77,8 +77,7 @@ def communicator_for(
             "MASTER_PORT that torchrun sets. Set those, and leave process_group out."
         )
     if rendezvous.size() == 1:
-        devices = [] if model is None else [p.device for p in model.parameters() if not p.is_cpu]
-        return Communicator(group, timeout, *devices[:1])
+        return Communicator(group, timeout, _accelerator_of(model))
     return _elastic(_from_environment(*place), timeout, peer_timeout, min_sites)
 
 
@@ -110,3 +109,7 @@ def _from_environment(rank: int, size: int) -> Peers:
 @cache
 def _warn_once(message: str) -> None:
     _log.warning(message)
+
+
+def _accelerator_of(model: nn.Module | None) -> torch.device | None:
+    return None if model is None else next((p.device for p in model.parameters() if not p.is_cpu), None)
